@@ -1,0 +1,56 @@
+"""Branches and loops that stay cheap under ``vmap``.
+
+With a batched predicate, ``lax.cond`` runs both branches and ``lax.while_loop`` selects over its
+whole carry on every trip. The functions here give all the lanes of a ``vmap`` one predicate, so
+rare work stays rare. They need no axis name, so a plain ``jax.vmap`` gets the benefit.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def lane_max(x: Array) -> Array:
+    """The largest ``x`` of all lanes, unbatched; for a flag, whether any lane has it set."""
+    return x
+
+
+@lane_max.def_vmap
+def _lane_max_batched(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return lane_max(x.max(axis=0)), False
+
+
+def select(flag: Array, new: T, old: T) -> T:
+    """``new`` where ``flag`` is set, else ``old``. Leaves that the two share cost nothing."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(flag, a, b), new, old)
+
+
+def when_any(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """Apply ``update`` if any lane asks for it. It must leave the other lanes as they are."""
+    # A loop of at most one trip works in place, where `cond` would copy the state.
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (lane_max(flag), state),
+    )[1]
+
+
+def when(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """``update(state)`` in the lanes where ``flag`` is set, ``state`` in the others."""
+    return when_any(flag, lambda old: select(flag, update(old), old), state)
+
+
+def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:
+    """``fori_loop``, unrolled when it is so short that the loop would cost more than its body."""
+    if count > 2:
+        return lax.fori_loop(0, count, body, state)
+    for index in range(count):
+        state = body(index, state)
+    return state

@@ -1,0 +1,12 @@
+"""The Hybrid rule: Algorithm 1 after an exploratory action, Algorithm 3 after a greedy one."""
+
+from jax import Array
+
+from kqjax.learners import kq
+from kqjax.learners.temporal import Backup, Rates, Update
+from kqjax.replay import Transition
+
+
+def update(z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
+    """Algorithm 3 is Algorithm 1 with no weight on (s′, a′). δ keeps its γ."""
+    return kq.update(z, batch, backup._replace(discount=backup.discount * batch.exploratory), rates)

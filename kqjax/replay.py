@@ -1,0 +1,119 @@
+"""Transitions, and a ring buffer of them with uniform or prioritized sampling."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array, lax
+
+PRIORITY_FLOOR = 0.01  # a transition's priority is |δ| plus this
+
+
+class Transition(NamedTuple):
+    """One step, or a batch of them along the first axis."""
+
+    obs: Array  # flat
+    action: Array  # its code
+    reward: Array
+    next_obs: Array  # where the step led, even if the episode then started anew
+    terminal: Array  # nothing follows; a time limit does not count
+    exploratory: Array  # the action was random
+
+    @property
+    def point(self) -> Array:
+        """(s, a), as the kernel sees it."""
+        return jnp.concatenate([self.obs, self.action], axis=-1)
+
+
+class Buffer(struct.PyTreeNode):
+    """The last ``size`` transitions, one a row, so that storing one is a single write."""
+
+    rows: Array
+    added: Array
+    # A sum tree: node i has children 2i and 2i + 1, and the second half holds the priorities.
+    tree: Array | None
+    obs_size: int = struct.field(pytree_node=False)
+
+    @classmethod
+    def empty(cls, size: int, obs_size: int, action_width: int, prioritized: bool = False) -> "Buffer":
+        tree = jnp.zeros(2 << (size - 1).bit_length()) if prioritized else None
+        return cls(jnp.zeros((size, 2 * obs_size + action_width + 3)), jnp.int32(0), tree, obs_size)
+
+    @property
+    def size(self) -> int:
+        return self.rows.shape[-2]
+
+    @property
+    def count(self) -> Array:
+        return jnp.minimum(self.added, self.size)
+
+    def unpack(self, rows: Array) -> Transition:
+        p = self.obs_size
+        return Transition(
+            obs=rows[..., :p],
+            next_obs=rows[..., p : 2 * p],
+            action=rows[..., 2 * p : -3],
+            reward=rows[..., -3],
+            terminal=rows[..., -2] > 0,
+            exploratory=rows[..., -1] > 0,
+        )
+
+
+def pack(t: Transition) -> Array:
+    """The buffer's rows for ``t``."""
+    scalars = jnp.stack([t.reward, t.terminal, t.exploratory], axis=-1)
+    return jnp.concatenate([t.obs, t.next_obs, t.action, scalars], axis=-1)
+
+
+def add(buffer: Buffer, transition: Transition, error: Array | None = None) -> Buffer:
+    """Store one transition. A prioritized buffer needs its temporal difference, ``error``."""
+    index = buffer.added % buffer.size
+    rows = lax.dynamic_update_index_in_dim(buffer.rows, pack(transition), index, 0)
+    buffer = buffer.replace(rows=rows, added=buffer.added + 1)
+    return buffer if error is None else reprioritize(buffer, index[None], error[None])
+
+
+def sample(buffer: Buffer, uniform: Array) -> tuple[Array, Transition]:
+    """One transition for each number in [0, 1), with its index."""
+    if buffer.tree is None:
+        index = (uniform * buffer.count).astype(jnp.int32)
+    elif len(uniform) == 1:  # not vmapped: slices are cheaper than gathers
+        index = _descend(buffer.tree, uniform[0])[None]
+    else:
+        index = jax.vmap(_descend, (None, 0))(buffer.tree, uniform)
+    index = jnp.minimum(index, buffer.count - 1)  # rounding can land just past the end
+    return index, buffer.unpack(buffer.rows[index[0]][None] if len(index) == 1 else buffer.rows[index])
+
+
+def reprioritize(buffer: Buffer, index: Array, error: Array) -> Buffer:
+    """Give the transitions at ``index`` new temporal differences."""
+    if buffer.tree is None:
+        return buffer
+    priority = jnp.where(jnp.isfinite(error), jnp.abs(error), 0) + PRIORITY_FLOOR
+    tree = lax.fori_loop(0, len(index), lambda i, t: _set_leaf(t, index[i], priority[i]), buffer.tree)
+    return buffer.replace(tree=tree)
+
+
+def _depth(tree: Array) -> int:
+    return len(tree).bit_length() - 2
+
+
+def _descend(tree: Array, uniform: Array) -> Array:
+    def down(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, mass = carry
+        left = tree[2 * node]
+        return 2 * node + (mass >= left), jnp.where(mass >= left, mass - left, mass)
+
+    return lax.fori_loop(0, _depth(tree), down, (jnp.int32(1), uniform * tree[1]))[0] - len(tree) // 2
+
+
+def _set_leaf(tree: Array, index: Array, priority: Array) -> Array:
+    # Parents are summed anew, not adjusted, so rounding cannot build up. The sibling is read after
+    # the write, since XLA may copy an array that is read first.
+    def up(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tree, node, mass = carry
+        tree = lax.dynamic_update_index_in_dim(tree, mass, node, 0)
+        return tree, node // 2, mass + tree[node ^ 1]
+
+    return lax.fori_loop(0, _depth(tree) + 1, up, (tree, index + len(tree) // 2, priority))[0]

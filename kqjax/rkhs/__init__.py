@@ -1,0 +1,1 @@
+"""Sums of Gaussian kernels: evaluation, compression and maximization. No RL in here."""

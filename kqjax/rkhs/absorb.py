@@ -1,0 +1,140 @@
+"""The fast path: ``komp(f.append(points, weights), budget)`` without writing R.
+
+Appending n atoms adds n rows to the root, which we call the border:
+
+    [ R     0      ]
+    [ rows  corner ]
+
+A new atom's column is zero outside the border, so removing it changes the border alone, and the
+old atoms' removal costs follow from diag(K⁻¹) plus the border's squares. So Algorithm 2 can run
+on the border, in O(nM) a removal, for as long as the cheapest atom is a new one. Once learning
+settles it nearly always ends there. Otherwise what is left of the border is written into R and
+the plain loop goes on with what is left of the budget. Either way, the removals are those of
+Algorithm 2, in its order.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kqjax.lanes import repeat, when_any
+from kqjax.rkhs import factor
+from kqjax.rkhs.expansion import KernelExpansion, kernel_row
+from kqjax.rkhs.kernel import dot, gaussian
+from kqjax.rkhs.komp import prune
+
+
+class _Border(NamedTuple):
+    rows: Array  # [n, capacity]
+    corner: Array  # [n, n]
+    pending: Array  # [n] the new atoms that are still there
+    new_weights: Array  # [n]
+    old_weights: Array  # [capacity]
+    left: Array  # of the squared budget
+
+
+def absorb(
+    f: KernelExpansion,
+    points: Array,
+    weights: Array,
+    budget: Array,
+    limit: ArrayLike,
+    backward: ArrayLike = False,
+) -> tuple[KernelExpansion, Array]:
+    """Append and compress. Returns the result, and whether the dictionary may have changed.
+
+    ``f`` needs a free slot for each new point, and the result has at most ``limit`` atoms. A
+    point of weight zero is skipped, as KOMP would remove it first and at no cost. ``backward``
+    only affects speed; see ``factor.project_streaming``.
+    """
+    border = _make_border(f, points, weights, budget, jnp.asarray(backward))
+    border = repeat(len(weights), lambda _, b: _remove_new_atom(f, b), border)
+    f = f.replace(weights=border.old_weights)
+    unsettled = border.pending.any() | _old_atom_within(f, f.weights, 0, border.left)
+    finished = when_any(unsettled, lambda g: prune(_commit(g, points, border), border.left, limit), f)
+    return finished, unsettled
+
+
+def _make_border(
+    f: KernelExpansion, points: Array, weights: Array, budget: Array, backward: Array
+) -> _Border:
+    n, pending = len(weights), weights != 0
+    jitter = factor.jitter(weights.dtype)
+    if n > 2:
+        y = dot(kernel_row(f, points), f.root.T)
+        b, overlap = dot(y, f.root), dot(y, y.T)
+    else:
+        used = jnp.max(jnp.where(f.live, jnp.arange(f.capacity) + 1, 0))
+        ys, bs = zip(
+            *(
+                factor.project_streaming(
+                    f.root, kernel_row(f, points[i]), used * pending[i], backward ^ bool(i)
+                )
+                for i in range(n)
+            ),
+            strict=True,
+        )
+        b, overlap = jnp.stack(bs), jnp.array([[dot(u, v) for v in ys] for u in ys])
+    schur = (gaussian(points, points.T, f.bandwidth) if n > 1 else 1) - overlap
+
+    def add_row(i: int, corner: Array) -> Array:
+        y = factor.mix(schur[i], corner.T)
+        residual = jnp.maximum(schur[i, i] - factor.mix(y, y), 0) + jitter
+        here = jnp.arange(n) == i
+        row = (here - factor.mix(y, corner)) * lax.rsqrt(residual)
+        return jnp.where(here[:, None] & pending[i], row, corner)
+
+    corner = repeat(n, add_row, jnp.zeros((n, n), weights.dtype))
+    rows = dot(corner, b) if n > 2 else jnp.stack([factor.mix(row, b) for row in corner])
+    return _Border(-rows, corner, pending, weights, f.weights, budget**2)
+
+
+def _old_atom_within(f: KernelExpansion, weights: Array, extra: ArrayLike, cost: Array) -> Array:
+    """Whether removing some old atom costs at most ``cost``."""
+    return jnp.any(f.live & (weights**2 <= cost * (f.inverse_diagonal + extra)))
+
+
+def _remove_new_atom(f: KernelExpansion, border: _Border) -> _Border:
+    """One trip of Algorithm 2, if it would remove a new atom."""
+    diagonal = factor.column_squares(border.corner)
+    costs = jnp.where(border.pending, border.new_weights**2 / diagonal, jnp.inf)
+    index = jnp.argmin(costs) if len(costs) > 1 else 0
+    rival = _old_atom_within(f, border.old_weights, factor.column_squares(border.rows), costs[index])
+    do = border.pending[index] & (costs[index] <= border.left) & ~rival
+    pivot = (jnp.arange(len(costs)) == index) & do
+    column = jnp.where(do, border.corner[:, index], 0)
+    rows, toward_old = factor.eliminate(border.rows, column, pivot)
+    corner, toward_new = factor.eliminate(border.corner, column, pivot)
+    share = jnp.where(do, border.new_weights[index] / diagonal[index], 0)
+    return _Border(
+        rows=rows,
+        corner=jnp.where(pivot, 0, corner),
+        pending=border.pending & ~pivot,
+        new_weights=jnp.where(pivot, 0, border.new_weights - share * toward_new),
+        old_weights=border.old_weights - share * toward_old,
+        left=border.left - jnp.where(do, costs[index], 0),
+    )
+
+
+def _commit(f: KernelExpansion, points: Array, border: _Border) -> KernelExpansion:
+    """Move the pending atoms into free slots."""
+    free = ~f.live
+    placed = border.pending[:, None] & free & (jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None])
+    spread = placed.astype(points.dtype)  # [n, capacity], one 1 for each pending atom
+    rows = border.rows + dot(border.corner, spread)
+
+    def write_row(i: int, root: Array) -> Array:
+        slot = jnp.argmax(placed[i])
+        row = jnp.where(border.pending[i], rows[i], root[slot])
+        return lax.dynamic_update_index_in_dim(root, row, slot, 0)
+
+    return f.replace(
+        centers=f.centers + dot(points.T, spread),
+        weights=f.weights + factor.mix(border.new_weights, spread),
+        live=f.live | placed.any(axis=0),
+        order=f.order + border.pending.sum(dtype=jnp.int32),
+        root=repeat(len(points), write_row, f.root),
+        inverse_diagonal=f.inverse_diagonal + factor.column_squares(rows),
+    )

@@ -1,0 +1,183 @@
+"""A kernel expansion with a fixed number of slots."""
+
+from __future__ import annotations
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kqjax.errors import InputError, TrainingWarning
+from kqjax.lanes import lane_max, select
+from kqjax.rkhs import factor
+from kqjax.rkhs.kernel import dot, gaussian
+
+
+class KernelExpansion(struct.PyTreeNode):
+    """The function f(x) = Σₘ wₘ κ(xₘ, x), as a pytree whose shapes never change.
+
+    Free slots hold zeros, not NaN, which would survive a mask.
+
+    >>> f = KernelExpansion.empty([1.0], capacity=4).append([[0.0], [3.0]], [2.0, 1.0])
+    >>> int(f.order), round(float(f([0.0])), 2)
+    (2, 2.01)
+    """
+
+    bandwidth: Array  # [d] standard deviations σ
+    weights: Array  # [capacity]
+    live: Array  # [capacity] which slots hold an atom
+    order: Array  # the number of atoms, M
+    overflows: Array  # how often an atom was dropped for want of a slot, whatever the budget
+    # The rest is internal.
+    centers: Array  # [d, capacity], transposed so that loops over atoms vectorize
+    root: Array  # [capacity, capacity] R, with RᵀR = K⁻¹
+    inverse_diagonal: Array  # [capacity] diag(K⁻¹)
+
+    @classmethod
+    def empty(cls, bandwidth: ArrayLike, capacity: int) -> KernelExpansion:
+        """The zero function, with one ``bandwidth`` a dimension and ``capacity`` slots."""
+        sigma = jnp.atleast_1d(jnp.asarray(bandwidth, float))
+        if sigma.ndim != 1 or sigma.size == 0 or _certainly(~jnp.all(sigma > 0)):
+            raise InputError(f"bandwidth must be one positive number a dimension, not {bandwidth}")
+        if not isinstance(capacity, int | np.integer) or capacity < 1:
+            raise InputError(f"capacity must be a positive whole number, not {capacity}")
+        return cls(
+            bandwidth=sigma,
+            weights=jnp.zeros(capacity),
+            live=jnp.zeros(capacity, bool),
+            order=jnp.int32(0),
+            overflows=jnp.int32(0),
+            centers=jnp.zeros((len(sigma), capacity)),
+            root=jnp.zeros((capacity, capacity)),
+            inverse_diagonal=jnp.zeros(capacity),
+        )
+
+    @property
+    def capacity(self) -> int:
+        """The number of slots."""
+        return self.weights.shape[-1]
+
+    @property
+    def points(self) -> Array:
+        """The dictionary, [capacity, d]. ``points[live]`` are the atoms."""
+        return jnp.swapaxes(self.centers, -1, -2)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """f at the points ``x`` [..., d], as [...]."""
+        x = jnp.asarray(x, self.weights.dtype)
+        if x.shape[-1:] != self.bandwidth.shape:
+            raise InputError(f"points must have shape [..., {len(self.bandwidth)}], not {x.shape}")
+        return dot(kernel_row(self, x), self.weights)
+
+    def norm(self) -> Array:
+        """The Hilbert norm, √(wᵀKw)."""
+        return jnp.sqrt(jnp.maximum(dot(self(self.points), self.weights), 0))
+
+    def append(self, points: ArrayLike, weights: ArrayLike) -> KernelExpansion:
+        """f + Σᵢ weightsᵢ κ(pointsᵢ, ·), for ``points`` [n, d] and ``weights`` [n].
+
+        If that takes more than ``capacity`` atoms, the cheapest are projected away and counted
+        in ``overflows``. Outside ``jit`` there is a warning as well.
+        """
+        x, w = jnp.asarray(points, self.weights.dtype), jnp.asarray(weights, self.weights.dtype)
+        if w.ndim != 1 or x.shape != (len(w), len(self.bandwidth)):
+            raise InputError(
+                f"append takes points [n, {len(self.bandwidth)}] and weights [n], "
+                f"not {x.shape} and {w.shape}"
+            )
+        if _certainly(~(jnp.isfinite(x).all() & jnp.isfinite(w).all())):
+            raise InputError("the points or weights to append hold NaN or infinity")
+        if _certainly(self.order + len(w) > self.capacity):
+            message = f"all {self.capacity} slots are taken, so the cheapest atoms were dropped"
+            warnings.warn(message, TrainingWarning, stacklevel=2)
+        return _append(self, x, w)
+
+
+def _certainly(flag: Array) -> bool:
+    return not isinstance(flag, jax.core.Tracer) and bool(flag)
+
+
+@jax.jit
+def _append(f: KernelExpansion, points: Array, weights: Array) -> KernelExpansion:
+    roomy = resize(f, f.capacity + len(weights))
+    roomy, _ = lax.scan(lambda g, atom: (insert(g, *atom), None), roomy, (points, weights))
+
+    def evict(g: KernelExpansion) -> KernelExpansion:
+        over = g.order > f.capacity
+        return remove(g, jnp.argmin(removal_costs(g)), over).replace(overflows=g.overflows + over)
+
+    roomy = lax.while_loop(lambda g: lane_max(g.order > f.capacity), evict, roomy)
+    return resize(roomy, f.capacity)
+
+
+def kernel_row(f: KernelExpansion, x: Array) -> Array:
+    """κ(x, ·) at every slot, [..., capacity]. Free slots are not masked."""
+    return gaussian(x, f.centers, f.bandwidth)
+
+
+def novelty(f: KernelExpansion, x: Array) -> Array:
+    """The squared distance of κ(x, ·) from the span of the atoms: 0 at an atom, 1 far away."""
+    return 1 - jnp.sum(dot(kernel_row(f, x), f.root.T) ** 2, axis=-1)
+
+
+def insert(f: KernelExpansion, point: Array, weight: ArrayLike, do: ArrayLike = True) -> KernelExpansion:
+    """Put one atom in the first free slot, if ``do``."""
+    slot = (jnp.arange(f.capacity) == jnp.argmin(f.live)) & do
+    y, b = factor.project(f.root, kernel_row(f, point))
+    jitter = factor.jitter(y.dtype)
+    row = jnp.where(do, (slot - b) * lax.rsqrt(jnp.maximum(1 - dot(y, y), 0) + jitter), 0)
+    return f.replace(
+        centers=jnp.where(slot, point[:, None], f.centers),
+        weights=jnp.where(slot, weight, f.weights),
+        live=f.live | slot,
+        order=f.order + do,
+        root=jnp.where(slot[:, None], row, f.root),
+        inverse_diagonal=f.inverse_diagonal + row**2,
+    )
+
+
+def removal_costs(f: KernelExpansion) -> Array:
+    """The squared error of projecting each atom onto the others: wⱼ² / (K⁻¹)ⱼⱼ."""
+    return jnp.where(f.live, f.weights**2 / f.inverse_diagonal, jnp.inf)
+
+
+def remove(f: KernelExpansion, index: Array, do: Array) -> KernelExpansion:
+    """Project f onto all atoms but the one at ``index``, if ``do``."""
+    slot = (jnp.arange(f.capacity) == index) & do
+    root, inverse_row = factor.eliminate(f.root, jnp.where(do, f.root[:, index], 0), slot)
+    root = jnp.where(slot, 0, root)
+    share = jnp.where(do, f.weights[index] / inverse_row[index], 0)
+    return f.replace(
+        centers=jnp.where(slot, 0, f.centers),
+        weights=jnp.where(slot, 0, f.weights - share * inverse_row),
+        live=f.live & ~slot,
+        order=f.order - do,
+        root=root,
+        # Subtracting the removed row's squares would cancel away every digit.
+        inverse_diagonal=jnp.where(do, factor.column_squares(root), f.inverse_diagonal),
+    )
+
+
+def refresh(f: KernelExpansion, do: ArrayLike = True) -> KernelExpansion:
+    """Factorize afresh, which clears the rounding that updates gather. Kept only if finite."""
+    root = factor.factorize(kernel_row(f, f.points), f.live)
+    diagonal = factor.column_squares(root)
+    fresh = f.replace(root=root, inverse_diagonal=diagonal)
+    return select(jnp.isfinite(diagonal).all() & do, fresh, f)
+
+
+def resize(f: KernelExpansion, capacity: int) -> KernelExpansion:
+    """The same function in ``capacity`` slots, which must be at least its order."""
+    extra = max(capacity - f.capacity, 0)
+    keep = slice(None) if capacity >= f.capacity else jnp.argsort(~f.live)[:capacity]
+    return f.replace(
+        centers=jnp.pad(f.centers[:, keep], ((0, 0), (0, extra))),
+        weights=jnp.pad(f.weights[keep], (0, extra)),
+        live=jnp.pad(f.live[keep], (0, extra)),
+        root=jnp.pad(f.root[keep][:, keep], (0, extra)),
+        inverse_diagonal=jnp.pad(f.inverse_diagonal[keep], (0, extra)),
+    )

@@ -1,0 +1,1 @@
+"""The pure training loop, and evaluation."""

@@ -1,0 +1,103 @@
+"""The state of one seed, and what is reported of it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from kqjax import exploration
+from kqjax.envs import device
+from kqjax.learners import LEARNERS, agent
+from kqjax.policy import Policy
+from kqjax.rkhs.expansion import resize
+from kqjax.settings import Config
+
+
+class State(struct.PyTreeNode):
+    """Everything that training changes. ``step`` and ``policy`` are public; the rest is not."""
+
+    step: Array
+    key: Array  # fixed: a step's random numbers depend on it and on the step's number alone
+    agent: agent.Agent
+    env: Any
+    obs: Array
+    behaviour: exploration.Behaviour
+    greedy: Array  # the greedy action at obs, left over from the last backup
+    greedy_known: Array
+    episode_return: Array
+    return_sum: Array  # of the episodes that ended since the last report
+    episodes: Array
+    stopped_at: Array  # the step at which the seed failed, or −1
+
+    @property
+    def policy(self) -> Policy:
+        return self.agent.policy
+
+
+class Metrics(NamedTuple):
+    """What ``advance`` reports. The means cover that call, and are NaN if it had nothing to count."""
+
+    train_return: Array  # of the episodes that ended
+    train_loss: Array  # ½δ²
+    episodes: Array
+    model_order: Array
+    overflows: Array  # updates so far that lost more than their budget, for want of slots
+    stopped_at: Array  # the step at which the seed diverged, or −1
+
+
+class Keys(NamedTuple):
+    start: Array
+    steps: Array
+    evaluation: Array
+    held_out: Array
+
+
+def streams(key: Array) -> Keys:
+    """A seed's independent sources of random numbers."""
+    return Keys(*jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), 4))
+
+
+def fresh(config: Config, key: Array) -> State:
+    """The state before the first step. A host environment's first observation comes later."""
+    task = config.task
+    key = jax.random.bits(key, (2,), jnp.uint32)  # plain numbers, from a key of any kind
+    obs, env = jnp.zeros(task.obs_size), None
+    if task.kind == "gymnax":
+        obs, env = device.reset(task, task.train_params, streams(key).start)
+    return State(
+        step=jnp.int32(0),
+        key=key,
+        agent=agent.init(config, LEARNERS[config.rule].buffer(config)),
+        env=env,
+        obs=obs,
+        behaviour=exploration.init(task.actions),
+        greedy=jnp.zeros(task.actions.width),
+        greedy_known=jnp.array(False),
+        episode_return=jnp.zeros(()),
+        return_sum=jnp.zeros(()),
+        episodes=jnp.int32(0),
+        stopped_at=jnp.int32(-1),
+    )
+
+
+def report(state: State) -> tuple[State, Metrics]:
+    """The metrics since the last report, and the state with their sums cleared."""
+    learned, f = state.agent, state.policy.expansion
+    metrics = Metrics(
+        train_return=state.return_sum / state.episodes,
+        train_loss=learned.loss_sum / learned.loss_count,
+        episodes=state.episodes,
+        model_order=f.order,
+        overflows=f.overflows,
+        stopped_at=state.stopped_at,
+    )
+    zero, none = jnp.zeros(()), jnp.int32(0)
+    learned = learned.replace(loss_sum=zero, loss_count=none)
+    return state.replace(agent=learned, return_sum=zero, episodes=none), metrics
+
+
+def grow(state: State, capacity: int) -> State:
+    """The same state with a larger dictionary."""
+    return state.replace(agent=agent.with_expansion(state.agent, resize(state.policy.expansion, capacity)))

@@ -29,13 +29,19 @@ def configure(source: Any, **overrides: Any) -> Config:
     for name, value in overrides.items():
         both_tables = isinstance(value, dict) and isinstance(given.get(name), dict)
         given[name] = {**given[name], **value} if both_tables else value
-    settings = parse_all({name: value for name, value in given.items() if name not in lookup.KEYS})
-    if isinstance(source, Config) and not overrides.keys() & lookup.KEYS:
-        return complete(source.task, settings)
     if "env" not in given:
         raise InputError(f'{source} names no environment. Add a line such as env = "Pendulum-v1"')
-    task = lookup.make_task(**{name: given[name] for name in lookup.KEYS if name in given})
-    return complete(task, settings)
+    same_task = isinstance(source, Config) and not overrides.keys() & lookup.KEYS
+    return from_settings(given, source.task if same_task else None)
+
+
+def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
+    """Check ``given``, and fill in the defaults that depend on the task and the rule."""
+    settings = parse_all({name: value for name, value in given.items() if name not in lookup.KEYS})
+    task = task or lookup.make_task(**{name: given[name] for name in lookup.KEYS if name in given})
+    config = Config(task, **{**_defaults(task, settings), **settings})
+    _check(config)
+    return config
 
 
 def presets() -> dict[str, str]:
@@ -96,13 +102,6 @@ def parse_all(given: dict[str, Any]) -> dict[str, Any]:
     return {name: parse(name, value) for name, value in given.items()}
 
 
-def complete(task: Task, given: dict[str, Any]) -> Config:
-    """Fill in the defaults that depend on the task and the rule, and check the whole."""
-    config = Config(task, **{**_defaults(task, given), **given})
-    _check(config)
-    return config
-
-
 def _defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
     fitted = given.get("rule", LEAST_SQUARES) == LEAST_SQUARES
     steps = given.get("steps", 15_000 if fitted else 100_000)
@@ -120,10 +119,10 @@ def _defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
         return defaults | {
             "fit_every": fit_every,
             "eval_every": fit_every * max(steps // (10 * fit_every), 1),
-            "regularizer": 0.03,
+            "regularizer": 0.2,
             "capacity": capacity,
             "max_capacity": capacity,
-            "optimism_steps": steps * 6 // 10,
+            "optimism_steps": steps * 8 // 10,
             "explore_start": given.get("explore_end", 0.3),
             "explore_end": 0.3,
             "explore_hold": 6,

@@ -19,7 +19,6 @@ from kqjax.settings import number
 KEYS = ("env", "env_params", "train_env_params", "action_limit")
 GYMNASIUM = "gymnasium:"
 OBJECT = "<object> "  # stands in a saved config for an environment that has no name to find it by
-LOGGED = "<logged>"
 
 
 def make_task(env: Any, env_params: Any = None, train_env_params: Any = None, action_limit: Any = 1.0) -> Task:
@@ -73,8 +72,6 @@ def _named(name: str, options: str, x64: bool) -> Task:
             f"this run was trained on a {name.removeprefix(OBJECT)} object. Pass it again: "
             "env=... in Python, or --env module:Name on the command line"
         )
-    if name == LOGGED:
-        raise InputError("this run was fitted to logged data, so name an environment with --env")
     if name.startswith(GYMNASIUM):
         return _from_gymnasium_id(name.removeprefix(GYMNASIUM), description)
     if ":" in name:

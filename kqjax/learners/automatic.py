@@ -82,7 +82,8 @@ def bandwidth(config: Config, buffer: Buffer) -> Array:
     """Bandwidths from the spread of the observations in ``buffer``.
 
     Random actions see less of the space than a good policy will, and a declared range is often
-    far more than it will. So a bounded coordinate gets the geometric mean of the two spreads.
+    far more than it will. So a coordinate gets the geometric mean of the two spreads; one without
+    bounds uses the range it reached.
     Kernels widen with the dimension, so that a few hundred can still cover what is visited.
     """
     task = config.task
@@ -91,7 +92,8 @@ def bandwidth(config: Config, buffer: Buffer) -> Array:
     seen = jnp.std(obs - obs[0], axis=0, where=filled)
     declared = jnp.asarray((task.obs_high - task.obs_low) / np.sqrt(12), float)
     # A range 100 times what was seen is a formality, not a scale.
-    spread = jnp.where(declared < 100 * seen, jnp.sqrt(declared * seen), 1.5 * seen)
+    reached = obs.max(0, where=filled, initial=-jnp.inf) - obs.min(0, where=filled, initial=jnp.inf)
+    spread = jnp.sqrt(seen) * jnp.sqrt(jnp.where(declared < 100 * seen, declared, reached / np.sqrt(12)))
     unmoved = jnp.where(jnp.isfinite(declared) & (declared > 0), declared, 1)
     spread = jnp.where(seen > 0, spread, unmoved)
     widths = 0.15 * max(task.obs_size, 2) ** 1.5 * spread

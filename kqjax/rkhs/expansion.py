@@ -181,3 +181,22 @@ def resize(f: KernelExpansion, capacity: int) -> KernelExpansion:
         root=jnp.pad(f.root[keep][:, keep], (0, extra)),
         inverse_diagonal=jnp.pad(f.inverse_diagonal[keep], (0, extra)),
     )
+
+
+def from_atoms(bandwidth: np.ndarray, points: np.ndarray, weights: np.ndarray) -> KernelExpansion:
+    """Exactly these atoms. Factorized in NumPy's float64, since float32 may fail on a whole K."""
+    order = len(weights)
+    f = KernelExpansion.empty(bandwidth, max(order, 1))
+    scaled = points.astype(float) / bandwidth
+    gram = np.exp(-0.5 * sum(np.subtract.outer(x, x) ** 2 for x in scaled.T))
+    root = np.linalg.inv(np.linalg.cholesky(gram + factor.jitter(f.root.dtype) * np.eye(order)))
+    if not order:
+        return f
+    return f.replace(
+        weights=jnp.asarray(weights, float),
+        live=jnp.ones(order, bool),
+        order=jnp.int32(order),
+        centers=jnp.asarray(points.T, float),
+        root=jnp.asarray(root, float),
+        inverse_diagonal=jnp.asarray(np.sum(root**2, axis=0), float),
+    )

@@ -35,9 +35,9 @@ def factorize(gram: Array, live: Array) -> Array:
 
 def column_squares(rows: Array) -> Array:
     """The diagonal of ``rowsᵀ rows``."""
-    if len(rows) <= 2:
-        return mix(jnp.ones(len(rows), rows.dtype), rows**2)
-    return jnp.sum(rows**2, axis=0)
+    # On CPU a large sum becomes a library call, which keeps XLA from compiling the training
+    # loop around it into one function. A product does not.
+    return mix(jnp.ones(len(rows), rows.dtype), rows**2)
 
 
 def mix(coefficients: Array, rows: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The host side of training: devices, chunks, progress, and files."""

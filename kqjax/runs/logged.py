@@ -1,0 +1,127 @@
+"""Learning from logged transitions, with no environment."""
+
+import warnings
+from typing import Any
+
+import gymnasium
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from kqjax import replay
+from kqjax.configuration import from_settings
+from kqjax.envs.task import Task, read_spaces
+from kqjax.errors import InputError, TrainingWarning, suggest
+from kqjax.learners import LEARNERS, agent
+from kqjax.policy import Policy, trim
+from kqjax.runs import memory
+from kqjax.settings import Config
+
+_ROUNDS = 10
+_SETTINGS = (
+    *("discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
+    *("bandwidth", "bandwidth_scale", "capacity", "sweeps", "novelty", "relative_budget"),
+    *("action_starts", "ascent_steps"),
+)
+
+
+def fit(
+    observations: ArrayLike,
+    actions: ArrayLike,
+    rewards: ArrayLike,
+    next_observations: ArrayLike,
+    terminated: ArrayLike | None = None,
+    *,
+    action_space: Any = None,
+    **settings: Any,
+) -> Policy:
+    """A policy from logged transitions, one a row, by the least-squares rule.
+
+    Away from the data Q falls to the lowest target seen, so the policy keeps to known ground.
+
+    Args:
+        terminated: whether nothing follows a step. A time limit does not count. Default: never.
+        action_space: a gymnax or Gymnasium space. By default, integer ``actions`` are discrete,
+            and others lie in the smallest box that holds them.
+        settings: those of the least-squares rule that do not concern an environment.
+    """
+    for name in settings:
+        if name not in _SETTINGS:
+            raise InputError(f"fit has no setting '{name}'.{suggest(name, _SETTINGS)}")
+    obs, action, reward, next_obs = (
+        _checked(name, x)
+        for name, x in zip(
+            ("observations", "actions", "rewards", "next_observations"),
+            (observations, actions, rewards, next_observations),
+            strict=True,
+        )
+    )
+    count = len(obs)
+    terminal = np.zeros(count) if terminated is None else _checked("terminated", terminated)
+    if len(action) != count or next_obs.shape != obs.shape or {reward.size, terminal.size} != {count}:
+        shapes = ", ".join(str(x.shape) for x in (obs, action, reward, next_obs, terminal))
+        raise InputError(f"the arrays must have one row a transition, but their shapes are {shapes}")
+    if not np.isin(terminal, (0, 1)).all():
+        raise InputError("terminated must hold only true and false")
+
+    task = _task(obs, action, action_space)
+    sizes = {"steps": count, "buffer_size": count, "warmup_steps": count, "fit_every": min(count, 1000)}
+    config = from_settings(sizes | settings, task)
+    memory.largest_wave(config, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None))
+    data = replay.Transition(
+        obs=jnp.asarray(obs.reshape(count, -1), float),
+        action=task.actions.encode(jnp.asarray(action.reshape(count, *task.actions.shape))),
+        reward=jnp.asarray(reward.ravel(), float),
+        next_obs=jnp.asarray(next_obs.reshape(count, -1), float),
+        terminal=jnp.asarray(terminal.ravel(), bool),
+        exploratory=jnp.ones(count, bool),
+    )
+    policy, fault = _fit(config, data)
+    if fault:
+        raise InputError("the fit diverged. Raise regularizer, or scale the data down")
+    if policy.expansion.overflows:
+        message = f"the dictionary was full at capacity = {config.capacity}. If the policy is poor, raise it"
+        warnings.warn(message, TrainingWarning, stacklevel=2)
+    return trim(policy)
+
+
+def _checked(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"the rows of {name} differ in length") from error
+    if array.dtype.kind not in "biuf" or array.ndim == 0 or len(array) < 2:
+        raise InputError(f"{name} must be an array of numbers, with two or more rows")
+    bad = np.argwhere(~np.isfinite(array))
+    if len(bad):
+        raise InputError(f"{name} holds NaN or infinity, first in row {bad[0, 0]}")
+    return array
+
+
+def _task(obs: np.ndarray, action: np.ndarray, space: Any) -> Task:
+    if space is None and action.dtype.kind in "biu" and action.size == len(action):
+        space = gymnasium.spaces.Discrete(int(action.max()) - int(action.min()) + 1, start=int(action.min()))
+    elif space is None:
+        low, high = np.array(action.min(0), float), np.array(action.max(0), float)
+        space = gymnasium.spaces.Box(low, high, action.shape[1:], np.float64)
+    unbounded = gymnasium.spaces.Box(-np.inf, np.inf, obs.shape[1:])
+    spaces = read_spaces("the logged data", unbounded, space, float(np.abs(action).max()) or 1.0)
+    task = Task({"env": "the logged data"}, **spaces, kind="logged")
+    found = task.actions
+    if action.size != len(action) * found.dimension:
+        raise InputError(f"actions of shape {action.shape[1:]} do not fit action_space")
+    if found.discrete and not np.isin(action, found.first + np.arange(found.width)).all():
+        raise InputError(f"actions must be whole numbers from {found.first} to {found.first + found.width - 1}")
+    return task
+
+
+@jax.jit
+def _fit(config: Config, data: replay.Transition) -> tuple[Policy, Array]:
+    learner, due = LEARNERS[config.rule], jnp.array(True)
+    buffer = learner.buffer(config).replace(rows=replay.pack(data), added=jnp.int32(config.steps))
+    start = agent.calibrate(config, agent.init(config, buffer), due)
+    start = start.replace(rewards=start.rewards.including(data))
+    end = lax.fori_loop(0, _ROUNDS, lambda i, a: learner.consolidate(config, a, i * config.fit_every, due), start)
+    return end.policy, end.fault

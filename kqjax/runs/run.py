@@ -1,0 +1,117 @@
+"""A finished or saved run."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kqjax.actions import Actions
+from kqjax.configuration import from_settings
+from kqjax.envs.task import Task
+from kqjax.errors import InputError
+from kqjax.policy import Policy, trim
+from kqjax.rkhs.expansion import KernelExpansion
+from kqjax.runs import policy_file, summary
+from kqjax.runs.checkpoint import Record
+from kqjax.runs.folder import Folder
+from kqjax.settings import Config
+
+_POLICY = "agent.policy."
+
+
+class Run:
+    """The results of ``train``, ``sweep``, ``resume`` or ``load_run``.
+
+    Its jobs are numbered from 0. In a sweep, each point of the grid has all its seeds in a row.
+    """
+
+    def __init__(self, record: Record, config: Config | None = None) -> None:
+        policies = {name: x for name, x in record.state.items() if name.startswith(_POLICY)}
+        self._record = dataclasses.replace(record, state=policies)  # without the buffers
+        self._config = config
+
+    def __len__(self) -> int:
+        return len(self._record.jobs.all)
+
+    def __repr__(self) -> str:
+        settings = self._record.settings
+        return f"Run({settings['env']}, {settings['rule']}, {len(self)} job(s), step {self._record.step})"
+
+    @property
+    def config(self) -> Config:
+        """The settings. For a loaded run, this makes the environment."""
+        if self._config is None:
+            self._config = saved_config(self._record)
+        return self._config
+
+    @property
+    def metrics(self) -> dict[str, np.ndarray]:
+        """The columns of metrics.csv, each as an array [job, evaluation]."""
+        nothing = np.zeros((len(self), 0))
+        return {name: self._record.metrics.get(name, nothing) for name in summary.COLUMNS}
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return summary.summarize(self._record)
+
+    @property
+    def ranking(self) -> list[dict[str, Any]]:
+        """The grid's points, best first: ``settings``, ``iqm``, ``interval``, ``stopped``, ``indices``."""
+        return summary.ranking(self._record)
+
+    def policy(self, index: int = 0) -> Policy:
+        """The last policy of job ``index``."""
+        if not isinstance(index, int | np.integer) or not -len(self) <= index < len(self):
+            raise InputError(f"the run has {len(self)} job(s), so index must be from 0 to {len(self) - 1}, not {index}")
+        state, spaces = self._record.state, self._record.spaces
+        if not state:
+            raise InputError("the run was stopped before it saved a policy. Resume it first")
+        names = [field.name for field in dataclasses.fields(KernelExpansion)]
+        actions = {key: tuple(x) if isinstance(x, list) else x for key, x in spaces["actions"].items()}
+        policy = Policy(
+            expansion=KernelExpansion(**{name: _array(state[f"{_POLICY}expansion.{name}"][index]) for name in names}),
+            prior=_array(state[f"{_POLICY}prior"][index]),
+            obs_shape=tuple(spaces["obs_shape"]),
+            actions=Actions(**actions),
+            starts=self._record.settings["action_starts"],
+            ascent_steps=self._record.settings["ascent_steps"],
+        )
+        return trim(policy)
+
+
+def _array(x: np.ndarray) -> Any:
+    return jnp.asarray(x, float if x.dtype.kind == "f" else None)
+
+
+def describe_spaces(task: Task) -> dict[str, Any]:
+    """What a policy needs of its task, so that it opens without the environment."""
+    actions = {key: list(x) if isinstance(x, tuple) else x for key, x in vars(task.actions).items()}
+    return {"obs_shape": list(task.obs_shape), "actions": actions}
+
+
+def saved_config(record: Record, env: Any = None, **overrides: Any) -> Config:
+    """The config of a saved run, with ``env`` in place of the environment that it names."""
+    settings = record.settings | overrides
+    config = from_settings(settings if env is None else settings | {"env": env})
+    if describe_spaces(config.task) != record.spaces:
+        raise InputError(f"{config.task.name} does not have the spaces that this run was trained with")
+    return config
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    """Open a run folder. Its environment is not needed."""
+    return Run(Folder(path).load())
+
+
+def load_policy(path: str | os.PathLike[str], index: int = 0) -> Policy:
+    """The policy of job ``index`` in a run folder, or the one in a file from ``save_policy``."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        return load_run(path).policy(index)
+    if index != 0:
+        raise InputError(f"{path} holds one policy, so index must be 0")
+    return policy_file.read(path)

@@ -1,0 +1,105 @@
+"""What is said of a run: summary.json, the ranking of a sweep, and warnings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kqjax.learners.agent import BAD_ENVIRONMENT
+from kqjax.runs.checkpoint import FORMAT, Record
+from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
+from kqjax.settings import LEAST_SQUARES
+
+COLUMNS = (
+    "seed",
+    "step",
+    "train_return",
+    "eval_return",
+    "bellman_error",
+    "model_order",
+    "normalized_bellman_error",
+    "train_loss",
+    "overflows",
+)
+CHOSEN = ("bandwidth", "prior", "value_min", "value_max", "capacity")
+
+
+def summarize(record: Record) -> dict[str, Any]:
+    """Plain JSON, with null for whatever is not a finite number."""
+    results = []
+    for job, (point, seed) in enumerate(record.jobs.all if record.latest else []):
+        latest = {name: values[job].tolist() for name, values in record.latest.items()}
+        results.append(
+            {"index": job, "seed": seed, "settings": point}
+            | {name: latest[name] for name in COLUMNS[2:]}
+            | {"stopped_at": latest["stopped_at"] if latest["stopped_at"] >= 0 else None}
+            | {"chosen": {name: latest[name] for name in CHOSEN}}
+        )
+    summary = {
+        "format": FORMAT,
+        "env": record.settings["env"],
+        "rule": record.settings["rule"],
+        "step": record.step,
+        "steps": record.settings["steps"],
+        "seeds": record.seeds,
+        "grid": record.grid,
+        "compile_seconds": record.compile_seconds,
+        "train_seconds": record.train_seconds,
+        "machine": record.machine,
+        "results": results,
+        "ranking": ranking(record),
+        "warnings": warnings(record),
+    }
+    return _finite(summary)
+
+
+def ranking(record: Record) -> list[dict[str, Any]]:
+    """The grid's points, best first, by the interquartile mean of their seeds' last greedy returns."""
+    if not record.latest:
+        return []
+    count, rows = len(record.seeds), []
+    for i, point in enumerate(record.jobs.points):
+        jobs = slice(i * count, (i + 1) * count)
+        returns = record.latest["eval_return"][jobs].astype(float)
+        rows.append(
+            {
+                "settings": point,
+                "iqm": float(interquartile_mean(returns)),
+                "interval": list(bootstrap_interval(returns)),
+                "stopped": int((record.latest["stopped_at"][jobs] >= 0).sum()),
+                "indices": list(range(jobs.start, jobs.stop)),
+            }
+        )
+    return sorted(rows, key=lambda row: -row["iqm"])
+
+
+def warnings(record: Record) -> list[str]:
+    if not record.latest:
+        return []
+    fitted, lines, full = record.settings["rule"] == LEAST_SQUARES, [], []
+    for job, (point, seed) in enumerate(record.jobs.all):
+        name = f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
+        step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
+        if step >= 0 and record.latest["fault"][job] == BAD_ENVIRONMENT:
+            lines.append(f"{name} was stopped at step {step}: the environment gave NaN or infinity. Mend it")
+        elif step >= 0:
+            cure = "Raise regularizer" if fitted else "Set value_max to the largest return, or lower step_size"
+            lines.append(f"{name} diverged at step {step}, and was stopped. {cure}")
+        if overflows:
+            full.append(f"{overflows} ({name})")
+    if full:
+        counts = ", ".join(full[:10]) + (", and more: see overflows in the metrics" if len(full) > 10 else "")
+        lines.append(
+            f"the dictionary was full at max_capacity = {record.settings['max_capacity']}, so the cheapest atoms "
+            f"went, beyond the budget, in this many {'fits' if fitted else 'steps'}: {counts}. If returns are "
+            f"poor, raise max_capacity or {'novelty' if fitted else 'parsimony'}"
+        )
+    return lines
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float | np.floating) and not math.isfinite(value) else value

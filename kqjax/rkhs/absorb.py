@@ -81,14 +81,17 @@ def _make_border(
 
     def add_row(i: int, corner: Array) -> Array:
         y = factor.mix(schur[i], corner.T)
-        residual = jnp.maximum(schur[i, i] - factor.mix(y, y), 0) + jitter
+        # For points that the dictionary already spans, `schur` is mostly rounding, and may be
+        # indefinite. Holding y to Cauchy-Schwarz keeps that from being magnified into R.
+        length, explained = jnp.maximum(schur[i, i], 0), factor.mix(y, y)
+        y *= jnp.where(explained > length, jnp.sqrt(length / explained), 1)
+        residual = jnp.maximum(length - explained, 0) + jitter
         here = jnp.arange(n) == i
         row = (here - factor.mix(y, corner)) * lax.rsqrt(residual)
         return jnp.where(here[:, None] & pending[i], row, corner)
 
     corner = repeat(n, add_row, jnp.zeros((n, n), weights.dtype))
-    rows = dot(corner, b) if n > 2 else jnp.stack([factor.mix(row, b) for row in corner])
-    return _Border(-rows, corner, pending, weights, f.weights, budget**2)
+    return _Border(-factor.mix(corner, b), corner, pending, weights, f.weights, budget**2)
 
 
 def _old_atom_within(f: KernelExpansion, weights: Array, extra: ArrayLike, cost: Array) -> Array:
@@ -123,7 +126,7 @@ def _commit(f: KernelExpansion, points: Array, border: _Border) -> KernelExpansi
     free = ~f.live
     placed = border.pending[:, None] & free & (jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None])
     spread = placed.astype(points.dtype)  # [n, capacity], one 1 for each pending atom
-    rows = border.rows + dot(border.corner, spread)
+    rows = border.rows + factor.mix(border.corner, spread)
 
     def write_row(i: int, root: Array) -> Array:
         slot = jnp.argmax(placed[i])
@@ -131,7 +134,7 @@ def _commit(f: KernelExpansion, points: Array, border: _Border) -> KernelExpansi
         return lax.dynamic_update_index_in_dim(root, row, slot, 0)
 
     return f.replace(
-        centers=f.centers + dot(points.T, spread),
+        centers=f.centers + factor.mix(points.T, spread),
         weights=f.weights + factor.mix(border.new_weights, spread),
         live=f.live | placed.any(axis=0),
         order=f.order + border.pending.sum(dtype=jnp.int32),

@@ -44,7 +44,8 @@ def mix(coefficients: Array, rows: Array) -> Array:
     """``coefficients @ rows``, spelled out for one or two rows so that it fuses."""
     if len(rows) > 2:
         return dot(coefficients, rows)
-    terms = [coefficients[i] * rows[i] for i in range(len(rows))]
+    weights = coefficients[..., None] if rows.ndim > 1 else coefficients
+    terms = [weight * row for weight, row in zip(jnp.unstack(weights, axis=coefficients.ndim - 1), rows, strict=True)]
     return sum(terms[1:], terms[0])
 
 

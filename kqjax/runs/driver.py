@@ -64,7 +64,7 @@ def drive(config: Config, record: Record, engine: Engine, folder: Folder | None,
                 save()
                 saved_at = time.monotonic()
             if stop:
-                raise KeyboardInterrupt(f"saved at step {target} in {folder.path}" if folder else "")
+                raise KeyboardInterrupt(f"saved at step {target} in {folder.path}" if folder else "nothing saved")
     for line in summary.warnings(record):
         warnings.warn(line, TrainingWarning, stacklevel=4)
 

@@ -1,0 +1,5 @@
+import sys
+
+from kqjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,77 @@
+"""The tables that the command line prints."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from kqjax.runs.run import Run
+
+
+def print_run(run: Run, folder: str) -> None:
+    summary = run.summary
+    if summary["grid"]:
+        _print(
+            ["rank", *summary["grid"], "return (IQM)", "95% interval", "stopped", "first index"],
+            (
+                [rank, *row["settings"].values(), row["iqm"], row["interval"], row["stopped"], row["indices"][0]]
+                for rank, row in enumerate(run.ranking, 1)
+            ),
+        )
+    else:
+        _print_seeds(run)
+    print(
+        f"{summary['env']}, {summary['rule']}, {summary['step']} steps: trained in {summary['train_seconds']:.1f} s, "
+        f"compiled in {summary['compile_seconds']:.1f} s. Saved in {folder}"
+    )
+
+
+def _print_seeds(run: Run) -> None:
+    results = run.summary["results"]
+    if run.config.bandwidth is None:
+        names = ["bandwidth", "value_min", "value_max", "prior", "capacity"]
+        print("Chosen automatically:")
+        _print(["seed", *names], ([row["seed"], *(row["chosen"][name] for name in names)] for row in results))
+    names = ["eval_return", "train_return", "train_loss", "bellman_error", "model_order"]
+    rows = [[row["seed"], *(row[name] for name in names)] for row in results]
+    for row, result in zip(rows, results, strict=True):
+        if result["stopped_at"] is not None:
+            row[0] = f"{row[0]} (stopped)"
+    if len(rows) > 1:
+        rows.append(["median", *(float(np.median(run.metrics[name][:, -1])) for name in names)])
+    _print(["seed", "greedy return", "training return", "loss", "Bellman error", "order"], rows)
+
+
+def print_returns(run: Run, env: str, returns: dict[int, np.ndarray]) -> None:
+    results = run.summary["results"]
+    _print(
+        ["index", "seed", "mean return", "deviation", "worst", "best"],
+        (
+            [index, results[index]["seed"] if results else None, *map(float, (x.mean(), x.std(), x.min(), x.max()))]
+            for index, x in returns.items()
+        ),
+    )
+    means = [x.mean() for x in returns.values()]
+    print(f"{env}, {len(next(iter(returns.values())))} episodes each: median of the means {np.median(means):.2f}")
+
+
+def _print(headings: list[str], rows: Iterable[list[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for heading in headings:
+        table.add_column(heading, justify="right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    console = Console(markup=False, highlight=False)
+    console.width = console.width if console.is_terminal else 200
+    console.print(table)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_cell, value))}]"
+    if value is None or value != value:
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

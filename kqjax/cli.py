@@ -37,7 +37,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error.strerror if error.strerror and not error.filename else error}")
         return 1
     except KeyboardInterrupt as interrupt:
-        _say(f"interrupted; {interrupt}. Continue with kqjax resume" if interrupt.args else "interrupted")
+        _say(
+            f"interrupted; {interrupt}. Continue with kqjax resume"
+            if interrupt.args
+            else "interrupted"
+        )
         return 130
 
 
@@ -64,41 +68,101 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     train, sweep = command("train", _train), command("sweep", _sweep)
-    resume, evaluate, plot = command("resume", _resume), command("eval", _eval), command("plot", _plot)
+    resume, evaluate, plot = (
+        command("resume", _resume),
+        command("eval", _eval),
+        command("plot", _plot),
+    )
     export = command("export", _export)
     command("presets", _presets)
 
     for sub in (train, sweep):
-        sub.add_argument("source", help="a preset, a TOML file, an environment's id, gymnasium:ID, or module:Name")
-        sub.add_argument("--seeds", type=_value, default=1, metavar="N", help="how many seeds (default: 1)")
-        sub.add_argument("--seed", type=_value, default=0, metavar="FIRST", help="the first seed (default: 0)")
+        sub.add_argument(
+            "source",
+            help="a preset, a TOML file, an environment's id, gymnasium:ID, or module:Name",
+        )
+        sub.add_argument(
+            "--seeds", type=_value, default=1, metavar="N", help="how many seeds (default: 1)"
+        )
+        sub.add_argument(
+            "--seed", type=_value, default=0, metavar="FIRST", help="the first seed (default: 0)"
+        )
         sub.add_argument("--steps", type=_value, metavar="N", help="steps for each seed")
-        sub.add_argument("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
+        sub.add_argument(
+            "--out", metavar="DIR", help="the run folder (default: a new one under runs/)"
+        )
         sub.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-        sub.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="change settings")
-    sweep.add_argument("--grid", nargs="+", action="extend", required=True, metavar="KEY=A,B", help="the values to try")
+        sub.add_argument(
+            "--set",
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="KEY=VALUE",
+            help="change settings",
+        )
+    sweep.add_argument(
+        "--grid",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="KEY=A,B",
+        help="the values to try",
+    )
     for sub in (resume, evaluate, plot, export):
         sub.add_argument("folder", metavar="DIR", help="a run folder")
-    resume.add_argument("--steps", type=_value, metavar="TOTAL", help="extend the run to this many steps")
+    resume.add_argument(
+        "--steps", type=_value, metavar="TOTAL", help="extend the run to this many steps"
+    )
     for sub in (resume, evaluate, plot):
-        sub.add_argument("--env", metavar="SOURCE", help="the environment, if it was an object or is to be another")
+        sub.add_argument(
+            "--env",
+            metavar="SOURCE",
+            help="the environment, if it was an object or is to be another",
+        )
     for sub in (train, sweep, resume):
-        sub.add_argument("--batching", choices=BATCHINGS, default="auto", help="how a device runs its seeds")
-        sub.add_argument("--cores", type=int, metavar="N", help="CPU cores to spread seeds over (default: all)")
-        sub.add_argument("--memory-gb", type=float, metavar="GB", help="memory to plan with (default: what is free)")
+        sub.add_argument(
+            "--batching", choices=BATCHINGS, default="auto", help="how a device runs its seeds"
+        )
+        sub.add_argument(
+            "--cores", type=int, metavar="N", help="CPU cores to spread seeds over (default: all)"
+        )
+        sub.add_argument(
+            "--memory-gb",
+            type=float,
+            metavar="GB",
+            help="memory to plan with (default: what is free)",
+        )
         sub.add_argument("--quiet", action="store_true", help="show no progress")
-        sub.add_argument("--coordinator", metavar="HOST:PORT", help="process 0's address, to train on several hosts")
+        sub.add_argument(
+            "--coordinator",
+            metavar="HOST:PORT",
+            help="process 0's address, to train on several hosts",
+        )
         sub.add_argument("--processes", type=int, metavar="N", help="the number of processes")
-        sub.add_argument("--process-id", type=int, metavar="K", help="this process's number, from 0")
+        sub.add_argument(
+            "--process-id", type=int, metavar="K", help="this process's number, from 0"
+        )
 
-    evaluate.add_argument("--episodes", type=_value, default=100, metavar="N", help="for each policy (default: 100)")
+    evaluate.add_argument(
+        "--episodes", type=_value, default=100, metavar="N", help="for each policy (default: 100)"
+    )
     evaluate.add_argument("--seed", type=_value, default=0, help="decides the starts (default: 0)")
     evaluate.add_argument("--index", type=int, help="the one job to evaluate (default: all)")
-    evaluate.add_argument("--gymnasium", action="store_true", help="use Gymnasium's environment of the same id")
+    evaluate.add_argument(
+        "--gymnasium", action="store_true", help="use Gymnasium's environment of the same id"
+    )
     for sub in (plot, export):
         sub.add_argument("--index", type=int, default=0, help="which job (default: 0)")
-    plot.add_argument("--axes", type=int, nargs=2, metavar=("X", "Y"), help="the observation's coordinates to map")
-    plot.add_argument("--at", type=float, nargs="+", metavar="V", help="an observation that the slice goes through")
+    plot.add_argument(
+        "--axes", type=int, nargs=2, metavar=("X", "Y"), help="the observation's coordinates to map"
+    )
+    plot.add_argument(
+        "--at",
+        type=float,
+        nargs="+",
+        metavar="V",
+        help="an observation that the slice goes through",
+    )
     plot.add_argument("--animate", action="store_true", help="also write rollout.gif")
     plot.add_argument("--out", metavar="DIR", help="where to write (default: the run folder)")
     export.add_argument("file", help="the .npz file to write")
@@ -134,7 +198,9 @@ def _set_up(args: argparse.Namespace) -> dict[str, Any]:
     cluster = (args.coordinator, args.processes, args.process_id)
     if None in cluster and cluster != (None, None, None):
         raise InputError("--coordinator, --processes and --process-id go together")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the seeds' cores
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # its idle threads would spin on the seeds' cores
     process.tune_cpu(args.cores)
     if args.coordinator:
         process.join_hosts(*cluster)
@@ -157,7 +223,12 @@ def _new_run(args: argparse.Namespace) -> tuple[kqjax.Config, dict[str, Any]]:
         stem = Path("runs") / re.sub(r"[^\w.-]", "-", Path(args.source).name.removesuffix(".toml"))
         names = itertools.chain([str(stem)], (f"{stem}-{n}" for n in itertools.count(2)))
         args.out = next(name for name in names if not os.path.exists(name))
-    return config, options | {"seeds": args.seeds, "seed": args.seed, "out": args.out, "overwrite": args.overwrite}
+    return config, options | {
+        "seeds": args.seeds,
+        "seed": args.seed,
+        "out": args.out,
+        "overwrite": args.overwrite,
+    }
 
 
 def _finish(run: kqjax.Run, folder: str) -> int:
@@ -174,7 +245,10 @@ def _train(args: argparse.Namespace) -> int:
 
 def _sweep(args: argparse.Namespace) -> int:
     """Train on a grid of settings, and rank its points."""
-    grid = {key: [_value(item) for item in re.findall(r"\[.*?\]|[^,\s]+", text)] for key, text in _pairs(args.grid)}
+    grid = {
+        key: [_value(item) for item in re.findall(r"\[.*?\]|[^,\s]+", text)]
+        for key, text in _pairs(args.grid)
+    }
     config, options = _new_run(args)
     return _finish(kqjax.sweep(config, grid, **options), args.out)
 
@@ -182,7 +256,9 @@ def _sweep(args: argparse.Namespace) -> int:
 def _resume(args: argparse.Namespace) -> int:
     """Continue or extend a run."""
     options = _set_up(args)
-    return _finish(kqjax.resume(args.folder, steps=args.steps, env=args.env, **options), args.folder)
+    return _finish(
+        kqjax.resume(args.folder, steps=args.steps, env=args.env, **options), args.folder
+    )
 
 
 def _eval(args: argparse.Namespace) -> None:
@@ -192,7 +268,9 @@ def _eval(args: argparse.Namespace) -> None:
     if args.gymnasium:
         task = kqjax.configure(source).task
         if task.kind == "gymnax" and task.description["env_params"]:
-            raise InputError("this run has gymnax env_params, which Gymnasium cannot take. Name one with --env")
+            raise InputError(
+                "this run has gymnax env_params, which Gymnasium cannot take. Name one with --env"
+            )
         source = source if task.kind == "gymnasium" else lookup.GYMNASIUM + task.name
     config = kqjax.configure(source)
     returns = {

@@ -46,7 +46,11 @@ def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
 
 def presets() -> dict[str, str]:
     """Each preset's name, and the comment on its first line."""
-    names = [file.name.removesuffix(".toml") for file in _PRESETS.iterdir() if file.name.endswith(".toml")]
+    names = [
+        file.name.removesuffix(".toml")
+        for file in _PRESETS.iterdir()
+        if file.name.endswith(".toml")
+    ]
     names.sort(key=lambda name: (name.startswith("paper"), len(name), name))
     return {name: _preset_text(name).splitlines()[0].removeprefix("# ") for name in names}
 
@@ -58,7 +62,9 @@ def _preset_text(name: str) -> str:
 def _read_source(source: Any) -> dict[str, Any]:
     if isinstance(source, Config):
         given = values(source)
-        return {**given, "env": source.task.env} if given["env"].startswith(lookup.OBJECT) else given
+        return (
+            {**given, "env": source.task.env} if given["env"].startswith(lookup.OBJECT) else given
+        )
     if not isinstance(source, str | os.PathLike):
         return {"env": source}
     name = os.fspath(source)
@@ -90,7 +96,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}, is not UTF-8 or UTF-16. Save it as UTF-8") from error
+        raise InputError(
+            f"{path}, line {line}, is not UTF-8 or UTF-16. Save it as UTF-8"
+        ) from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
 
@@ -115,11 +123,14 @@ def _defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
         defaults["warmup_steps"] = min(max(steps // 10, 10), 1500, steps)
     if fitted:
         fit_every = given.get("fit_every", min(max(steps // 20, 1), 1000))
-        capacity = given.get("capacity", given.get("max_capacity", 384 if task.obs_size <= 3 else 640))
+        capacity = given.get(
+            "capacity", given.get("max_capacity", 384 if task.obs_size <= 3 else 640)
+        )
         return defaults | {
             "fit_every": fit_every,
             "eval_every": fit_every * max(steps // (10 * fit_every), 1),
             "regularizer": 0.2,
+            "novelty": 0.01 if task.obs_size <= 2 else 0.003,
             "capacity": capacity,
             "max_capacity": capacity,
             "optimism_steps": steps * 8 // 10,
@@ -148,14 +159,24 @@ def _check(config: Config) -> None:
     if config.warmup_steps > config.steps:
         raise InputError(f"steps ({config.steps}) ends within warmup_steps ({config.warmup_steps})")
     if config.capacity > config.max_capacity:
-        raise InputError(f"capacity ({config.capacity}) exceeds max_capacity ({config.max_capacity})")
-    if config.value_min is not None and config.value_max is not None and config.value_min >= config.value_max:
-        raise InputError(f"value_min ({config.value_min}) must be below value_max ({config.value_max})")
+        raise InputError(
+            f"capacity ({config.capacity}) exceeds max_capacity ({config.max_capacity})"
+        )
+    if (
+        config.value_min is not None
+        and config.value_max is not None
+        and config.value_min >= config.value_max
+    ):
+        raise InputError(
+            f"value_min ({config.value_min}) must be below value_max ({config.value_max})"
+        )
     if fitted:
         if config.regularizer == 0:
             raise InputError("the least-squares rule needs a regularizer above 0")
         if config.steps < config.fit_every and not config.warmup_steps:
-            raise InputError(f"steps ({config.steps}) ends before the first fit (fit_every = {config.fit_every})")
+            raise InputError(
+                f"steps ({config.steps}) ends before the first fit (fit_every = {config.fit_every})"
+            )
         return
     if config.batch_size > 1 and config.replay == "none":
         raise InputError('a batch_size above 1 needs replay = "uniform" or "prioritized"')
@@ -163,4 +184,6 @@ def _check(config: Config) -> None:
         raise InputError("step_size × regularizer must be below 1")
     headroom = LEARNERS[config.rule].headroom(config)
     if config.capacity <= headroom:
-        raise InputError(f"capacity ({config.capacity}) must exceed the {headroom} atoms of one update")
+        raise InputError(
+            f"capacity ({config.capacity}) must exceed the {headroom} atoms of one update"
+        )

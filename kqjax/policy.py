@@ -35,7 +35,9 @@ class Explanation:
 
     def __str__(self) -> str:
         lines = [f"Q = {self.q:.4g}, coverage {self.coverage:.3f}", f"{self.prior:+12.4g}  prior"]
-        for amount, obs, action in zip(self.contributions, self.observations, self.actions, strict=True):
+        for amount, obs, action in zip(
+            self.contributions, self.observations, self.actions, strict=True
+        ):
             lines.append(f"{amount:+12.4g}  atom at {_brief(obs)}, action {_brief(action)}")
         return "\n".join([*lines, f"{self.rest:+12.4g}  all other atoms"])
 
@@ -155,7 +157,9 @@ def grid_table(policy: Policy) -> Array:
     return trailing_factor(policy.expansion, grid(policy))
 
 
-def greedy(policy: Policy, obs: Array, table: Array, starts: Array | None = None) -> tuple[Array, Array]:
+def greedy(
+    policy: Policy, obs: Array, table: Array, starts: Array | None = None
+) -> tuple[Array, Array]:
     """The best action's code at one flat observation, and Q there.
 
     ``table`` is the action factor at ``starts``, which default to the grid.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array, lax
 
-PRIORITY_FLOOR = 0.01  # a transition's priority is |δ| plus this
+_PRIORITY_FLOOR = 0.01  # so that every transition can still be drawn
 
 
 class Transition(NamedTuple):
@@ -36,7 +36,9 @@ class Buffer(struct.PyTreeNode):
     obs_size: int = struct.field(pytree_node=False)
 
     @classmethod
-    def empty(cls, size: int, obs_size: int, action_width: int, prioritized: bool = False) -> "Buffer":
+    def empty(
+        cls, size: int, obs_size: int, action_width: int, prioritized: bool = False
+    ) -> "Buffer":
         tree = jnp.zeros(2 << (size - 1).bit_length()) if prioritized else None
         return cls(jnp.zeros((size, 2 * obs_size + action_width + 3)), jnp.int32(0), tree, obs_size)
 
@@ -66,12 +68,17 @@ def pack(t: Transition) -> Array:
     return jnp.concatenate([t.obs, t.next_obs, t.action, scalars], axis=-1)
 
 
-def add(buffer: Buffer, transition: Transition, error: Array | None = None) -> Buffer:
-    """Store one transition. A prioritized buffer needs its temporal difference, ``error``."""
+def priority(error: Array, exponent: float) -> Array:
+    """How much a transition with this temporal difference weighs in prioritized sampling."""
+    return (jnp.where(jnp.isfinite(error), jnp.abs(error), 0) + _PRIORITY_FLOOR) ** exponent
+
+
+def add(buffer: Buffer, transition: Transition, weight: Array | None = None) -> Buffer:
+    """Store one transition. A prioritized buffer needs its priority, ``weight``."""
     index = buffer.added % buffer.size
     rows = lax.dynamic_update_index_in_dim(buffer.rows, pack(transition), index, 0)
     buffer = buffer.replace(rows=rows, added=buffer.added + 1)
-    return buffer if error is None else reprioritize(buffer, index[None], error[None])
+    return buffer if weight is None else reprioritize(buffer, index[None], weight[None])
 
 
 def sample(buffer: Buffer, uniform: Array) -> tuple[Array, Transition]:
@@ -83,15 +90,18 @@ def sample(buffer: Buffer, uniform: Array) -> tuple[Array, Transition]:
     else:
         index = jax.vmap(_descend, (None, 0))(buffer.tree, uniform)
     index = jnp.minimum(index, buffer.count - 1)  # rounding can land just past the end
-    return index, buffer.unpack(buffer.rows[index[0]][None] if len(index) == 1 else buffer.rows[index])
+    return index, buffer.unpack(
+        buffer.rows[index[0]][None] if len(index) == 1 else buffer.rows[index]
+    )
 
 
-def reprioritize(buffer: Buffer, index: Array, error: Array) -> Buffer:
-    """Give the transitions at ``index`` new temporal differences."""
+def reprioritize(buffer: Buffer, index: Array, weights: Array) -> Buffer:
+    """Give the transitions at ``index`` new priorities."""
     if buffer.tree is None:
         return buffer
-    priority = jnp.where(jnp.isfinite(error), jnp.abs(error), 0) + PRIORITY_FLOOR
-    tree = lax.fori_loop(0, len(index), lambda i, t: _set_leaf(t, index[i], priority[i]), buffer.tree)
+    tree = lax.fori_loop(
+        0, len(index), lambda i, t: _set_leaf(t, index[i], weights[i]), buffer.tree
+    )
     return buffer.replace(tree=tree)
 
 
@@ -105,10 +115,12 @@ def _descend(tree: Array, uniform: Array) -> Array:
         left = tree[2 * node]
         return 2 * node + (mass >= left), jnp.where(mass >= left, mass - left, mass)
 
-    return lax.fori_loop(0, _depth(tree), down, (jnp.int32(1), uniform * tree[1]))[0] - len(tree) // 2
+    return (
+        lax.fori_loop(0, _depth(tree), down, (jnp.int32(1), uniform * tree[1]))[0] - len(tree) // 2
+    )
 
 
-def _set_leaf(tree: Array, index: Array, priority: Array) -> Array:
+def _set_leaf(tree: Array, index: Array, weight: Array) -> Array:
     # Parents are summed anew, not adjusted, so rounding cannot build up. The sibling is read after
     # the write, since XLA may copy an array that is read first.
     def up(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -116,4 +128,4 @@ def _set_leaf(tree: Array, index: Array, priority: Array) -> Array:
         tree = lax.dynamic_update_index_in_dim(tree, mass, node, 0)
         return tree, node // 2, mass + tree[node ^ 1]
 
-    return lax.fori_loop(0, _depth(tree) + 1, up, (tree, index + len(tree) // 2, priority))[0]
+    return lax.fori_loop(0, _depth(tree) + 1, up, (tree, index + len(tree) // 2, weight))[0]

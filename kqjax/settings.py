@@ -75,6 +75,7 @@ class Config(struct.PyTreeNode):
     decay_steps: float = _setting(1000.0, float, _POSITIVE, rules=_PAPER)
     parsimony: float | None = _setting(None, float, "[0, inf)", rules=_PAPER, unset="auto")  # C
     replay: str = _setting("none", str, choices=("none", "uniform", "prioritized"), rules=_PAPER)
+    priority_exponent: float = _setting(1.0, float, _UNIT, rules=_PAPER)
     batch_size: int = _setting(1, int, "[1, 1024]", rules=_PAPER)
     refresh_every: int = _setting(1000, int, _COUNT, rules=_PAPER)
     buffer_size: int | None = _setting(None, int, f"[1, {2**24}]", unset="auto")
@@ -101,7 +102,9 @@ class Config(struct.PyTreeNode):
 
 
 SPECS: dict[str, Spec] = {
-    field.name: field.metadata["spec"] for field in dataclasses.fields(Config) if field.name != "task"
+    field.name: field.metadata["spec"]
+    for field in dataclasses.fields(Config)
+    if field.name != "task"
 }
 
 
@@ -115,7 +118,9 @@ def parse(name: str, value: Any) -> Any:
     if spec.kind is str:
         if value not in spec.choices:
             hint = suggest(str(value), spec.choices)
-            raise InputError(f"{name} must be one of {', '.join(spec.choices)}, not {value!r}.{hint}")
+            raise InputError(
+                f"{name} must be one of {', '.join(spec.choices)}, not {value!r}.{hint}"
+            )
         return value
     if spec.kind is bool:
         if not isinstance(value, bool):

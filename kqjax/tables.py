@@ -17,7 +17,14 @@ def print_run(run: Run, folder: str) -> None:
         _print(
             ["rank", *summary["grid"], "return (IQM)", "95% interval", "stopped", "first index"],
             (
-                [rank, *row["settings"].values(), row["iqm"], row["interval"], row["stopped"], row["indices"][0]]
+                [
+                    rank,
+                    *row["settings"].values(),
+                    row["iqm"],
+                    row["interval"],
+                    row["stopped"],
+                    row["indices"][0],
+                ]
                 for rank, row in enumerate(run.ranking, 1)
             ),
         )
@@ -34,7 +41,10 @@ def _print_seeds(run: Run) -> None:
     if run.config.bandwidth is None:
         names = ["bandwidth", "value_min", "value_max", "prior", "capacity"]
         print("Chosen automatically:")
-        _print(["seed", *names], ([row["seed"], *(row["chosen"][name] for name in names)] for row in results))
+        _print(
+            ["seed", *names],
+            ([row["seed"], *(row["chosen"][name] for name in names)] for row in results),
+        )
     names = ["eval_return", "train_return", "train_loss", "bellman_error", "model_order"]
     rows = [[row["seed"], *(row[name] for name in names)] for row in results]
     for row, result in zip(rows, results, strict=True):
@@ -50,12 +60,18 @@ def print_returns(run: Run, env: str, returns: dict[int, np.ndarray]) -> None:
     _print(
         ["index", "seed", "mean return", "deviation", "worst", "best"],
         (
-            [index, results[index]["seed"] if results else None, *map(float, (x.mean(), x.std(), x.min(), x.max()))]
+            [
+                index,
+                results[index]["seed"] if results else None,
+                *map(float, (x.mean(), x.std(), x.min(), x.max())),
+            ]
             for index, x in returns.items()
         ),
     )
     means = [x.mean() for x in returns.values()]
-    print(f"{env}, {len(next(iter(returns.values())))} episodes each: median of the means {np.median(means):.2f}")
+    print(
+        f"{env}, {len(next(iter(returns.values())))} episodes each: median of the means {np.median(means):.2f}"
+    )
 
 
 def _print(headings: list[str], rows: Iterable[list[Any]]) -> None:

@@ -50,7 +50,9 @@ def _is_plain(env: Any) -> bool:
     """gymnax's ``step`` computes a reset every time. Unless it is overridden, we can skip that."""
     from gymnax.environments.environment import Environment
 
-    return all(getattr(type(env), name, None) is getattr(Environment, name) for name in ("step", "reset"))
+    return all(
+        getattr(type(env), name, None) is getattr(Environment, name) for name in ("step", "reset")
+    )
 
 
 def _raw_step(task: Task, params: Any, key: Array, state: Any, action: Array) -> tuple:

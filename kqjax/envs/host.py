@@ -37,11 +37,21 @@ class HostEnv:
         """Take the action ``code``, and start the next episode if this one ends."""
         self.codes.append(code)
         action: Any = self._task.actions.decode(code)  # type: ignore[arg-type]
-        action = int(action) if self._task.actions.discrete else action.astype(self._env.action_space.dtype)
+        action = (
+            int(action)
+            if self._task.actions.discrete
+            else action.astype(self._env.action_space.dtype)
+        )
         obs, reward, terminated, truncated, _ = self._env.step(action)
         final = self._flat(obs)
         following = self.start(self.episode + 1) if terminated or truncated else final
-        fields: Any = (np.asarray(reward, float).reshape(()), final, np.bool(terminated), np.bool(truncated), following)
+        fields: Any = (
+            np.asarray(reward, float).reshape(()),
+            final,
+            np.bool(terminated),
+            np.bool(truncated),
+            following,
+        )
         return Outcome(*fields)
 
     def close(self) -> None:
@@ -50,5 +60,7 @@ class HostEnv:
     def _flat(self, obs: Any) -> np.ndarray:
         flat = np.array(obs, float).ravel()
         if flat.size != self._task.obs_size:
-            raise InputError(f"{self._task.name} observes {flat.size} numbers, but its space says {self._task.obs_shape}")
+            raise InputError(
+                f"{self._task.name} observes {flat.size} numbers, but its space says {self._task.obs_shape}"
+            )
         return flat

@@ -21,7 +21,9 @@ GYMNASIUM = "gymnasium:"
 OBJECT = "<object> "  # stands in a saved config for an environment that has no name to find it by
 
 
-def make_task(env: Any, env_params: Any = None, train_env_params: Any = None, action_limit: Any = 1.0) -> Task:
+def make_task(
+    env: Any, env_params: Any = None, train_env_params: Any = None, action_limit: Any = 1.0
+) -> Task:
     """The task for an id, a ``module:Name``, an environment, or gymnax's (environment, params)."""
     if isinstance(env, tuple) and len(env) == 2:
         env, params = env
@@ -83,7 +85,9 @@ def _named(name: str, options: str, x64: bool) -> Task:
 
         return _from_object(MountainCar(), description)
     if name == "MNISTBandit-bsuite":  # making it would download its images first
-        raise InputError(f"kernels cannot serve {name}: it shows images. The limit is 16 dimensions")
+        raise InputError(
+            f"kernels cannot serve {name}: it shows images. The limit is 16 dimensions"
+        )
     if name in gymnax.registered_envs:
         return _from_object(gymnax.make(name)[0], description)
     if name in gymnasium.registry:
@@ -120,7 +124,9 @@ def _from_object(env: Any, description: dict[str, Any]) -> Task:
     name = description["env"]
     if isinstance(env, gymnasium.Env):
         if description["env_params"]:
-            raise InputError("env_params cannot change a Gymnasium object; pass them when making it")
+            raise InputError(
+                "env_params cannot change a Gymnasium object; pass them when making it"
+            )
         return _from_gymnasium(env, description)
     if isinstance(env, tuple) and len(env) == 2:
         env, defaults = env
@@ -134,7 +140,9 @@ def _from_object(env: Any, description: dict[str, Any]) -> Task:
     train_params = _with(params, description["train_env_params"], name)
     limit = description["action_limit"]
     spaces = read_spaces(name, env.observation_space(params), env.action_space(params), limit)
-    task = Task(description, **spaces, kind="gymnax", env=env, params=params, train_params=train_params)
+    task = Task(
+        description, **spaces, kind="gymnax", env=env, params=params, train_params=train_params
+    )
     _try_a_step(task)
     return task
 
@@ -151,7 +159,11 @@ def _with(params: Any, changes: dict[str, Any], name: str) -> Any:
         elif isinstance(value, list):
             value = tuple(value) if isinstance(default, tuple) else jnp.asarray(value)
         elif isinstance(default, int | float) and not isinstance(default, bool):
-            kind = int if isinstance(default, int) and isinstance(value, int | float) and value % 1 == 0 else float
+            kind = (
+                int
+                if isinstance(default, int) and isinstance(value, int | float) and value % 1 == 0
+                else float
+            )
             value = number(f"env_params.{key}", value, kind, "[-inf, inf]")
         converted[key] = value
     return dataclasses.replace(params, **converted)
@@ -170,4 +182,6 @@ def _try_a_step(task: Task) -> None:
     except Exception as error:
         raise InputError(f"{task.name} cannot be stepped under jit: {first_line(error)}") from error
     if size != task.obs_size:
-        raise InputError(f"{task.name} observes {size} numbers, but its space says {task.obs_shape}")
+        raise InputError(
+            f"{task.name} observes {size} numbers, but its space says {task.obs_shape}"
+        )

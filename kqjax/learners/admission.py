@@ -20,7 +20,9 @@ class _Search(NamedTuple):
     swapped: Array
 
 
-def admit(f: KernelExpansion, candidates: Array, threshold: Array, most: int, due: Array) -> KernelExpansion:
+def admit(
+    f: KernelExpansion, candidates: Array, threshold: Array, most: int, due: Array
+) -> KernelExpansion:
     """Add up to ``most`` candidates [n, d], at weight zero, while one's novelty exceeds ν.
 
     Taking the most novel first is a pivoted Cholesky factorization, which keeps K as well
@@ -53,7 +55,9 @@ def admit(f: KernelExpansion, candidates: Array, threshold: Array, most: int, du
         explained = jnp.where(do, dot(g.root[slot], kernels) ** 2, 0)
         return _Search(g, kernels, s.novelty - explained, s.admitted + do, s.swapped)
 
-    start = _Search(f, kernel_row(f, candidates).T, novelty(f, candidates), jnp.int32(0), jnp.int32(0))
+    start = _Search(
+        f, kernel_row(f, candidates).T, novelty(f, candidates), jnp.int32(0), jnp.int32(0)
+    )
     end = lax.while_loop(lambda s: lane_max(wanted(s)), add_one, start)
     full = due & (end.f.order == f.capacity) & (end.novelty.max() > threshold)
     return end.f.replace(overflows=f.overflows + (full | (end.swapped > 0)))

@@ -21,7 +21,9 @@ class RewardRange(NamedTuple):
         return cls(jnp.zeros(2), jnp.zeros(2))
 
     def including(self, transition: Transition) -> "RewardRange":
-        seen = jnp.where(transition.terminal[..., None] == jnp.arange(2), transition.reward[..., None], 0)
+        seen = jnp.where(
+            transition.terminal[..., None] == jnp.arange(2), transition.reward[..., None], 0
+        )
         seen = seen.reshape(-1, 2)
         return RewardRange(jnp.minimum(self.low, seen.min(0)), jnp.maximum(self.high, seen.max(0)))
 
@@ -51,7 +53,9 @@ def optimistic_value(config: Config, rewards: RewardRange) -> Array:
     """
     if config.value_max is not None:
         known = jnp.isfinite(config.value_max)
-        return jnp.where(known, config.value_max, optimistic_value(config.replace(value_max=None), rewards))
+        return jnp.where(
+            known, config.value_max, optimistic_value(config.replace(value_max=None), rewards)
+        )
     low, high = rewards.returns(config.discount)
     return jnp.where(high > low, high + 0.5 * (high - low), 1)
 
@@ -93,7 +97,9 @@ def bandwidth(config: Config, buffer: Buffer) -> Array:
     declared = jnp.asarray((task.obs_high - task.obs_low) / np.sqrt(12), float)
     # A range 100 times what was seen is a formality, not a scale.
     reached = obs.max(0, where=filled, initial=-jnp.inf) - obs.min(0, where=filled, initial=jnp.inf)
-    spread = jnp.sqrt(seen) * jnp.sqrt(jnp.where(declared < 100 * seen, declared, reached / np.sqrt(12)))
+    spread = jnp.sqrt(seen) * jnp.sqrt(
+        jnp.where(declared < 100 * seen, declared, reached / np.sqrt(12))
+    )
     unmoved = jnp.where(jnp.isfinite(declared) & (declared > 0), declared, 1)
     spread = jnp.where(seen > 0, spread, unmoved)
     widths = 0.15 * max(task.obs_size, 2) ** 1.5 * spread

@@ -53,7 +53,13 @@ class LeastSquares:
     def consolidate(self, config: Config, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: admit atoms, fit, compress."""
         candidates = _candidates(agent.buffer, config.fit_every, step)
-        f = admit(agent.policy.expansion, candidates, jnp.asarray(config.novelty), self.headroom(config), due)
+        f = admit(
+            agent.policy.expansion,
+            candidates,
+            jnp.asarray(config.novelty),
+            self.headroom(config),
+            due,
+        )
         fit = _fit(config, with_expansion(agent, refresh(f)), step)
         sound = jnp.isfinite(fit.norm)
         allowance = jnp.where(due & sound, (config.relative_budget * fit.norm) ** 2, 0)
@@ -75,7 +81,7 @@ class _Design(NamedTuple):
     """What the sweeps of a round share."""
 
     features: Array  # [blocks, _BLOCK, capacity] Φ, zero in unfilled rows
-    next_factor: Array  # [blocks, _BLOCK, capacity] the kernel's factor for s′
+    next_factor: Array  # [blocks, capacity, _BLOCK] the kernel's factor for s′
     gram: Array  # ΦᵀΦ
     feature_sum: Array  # Φᵀ1
 
@@ -100,13 +106,17 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
         features = dot(kernel_row(f, block.point) * filled[i, :, None], f.root.T)
         return _Design(
             lax.dynamic_update_index_in_dim(d.features, features, i, 0),
-            lax.dynamic_update_index_in_dim(d.next_factor, leading_factor(f, block.next_obs), i, 0),
+            lax.dynamic_update_index_in_dim(
+                d.next_factor, leading_factor(f, block.next_obs).T, i, 0
+            ),
             d.gram + dot(features.T, features),
             d.feature_sum + dot(jnp.ones(_BLOCK), features),
         )
 
     blank = jnp.zeros((*filled.shape, f.capacity))
-    design = over_blocks(add_block, _Design(blank, blank, jnp.zeros_like(f.root), jnp.zeros(f.capacity)))
+    design = over_blocks(
+        add_block, _Design(blank, blank.mT, jnp.zeros_like(f.root), jnp.zeros(f.capacity))
+    )
     # The floor keeps the factorization finite in float32 however much data there is.
     floor = 4 * jnp.finfo(f.root.dtype).eps * jnp.diagonal(design.gram).max()
     ridge = jnp.where(f.live, jnp.maximum(config.regularizer, floor), 1)
@@ -115,17 +125,21 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
 
     def sweep(i: Array, carry: tuple) -> tuple:
         weights, prior, _ = carry
-        by_action = (agent.table * weights).T
+        by_action = agent.table * weights
         ceiling = jnp.maximum(high, prior) if config.value_max is None else high
 
         def add_targets(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            scores = prior + dot(design.next_factor[i], by_action)
+            scores = prior + dot(by_action, design.next_factor[i])
             if config.softmax_sharpness is None:
-                value = scores.max(axis=1)
+                value = scores.max(axis=0)
             else:
-                value = temporal.smoothed_max(config, agent.policy, scores)
-            y = data.reward[i] + jnp.where(data.terminal[i], 0, config.discount * jnp.clip(value, low, ceiling))
-            return lax.dynamic_update_index_in_dim(sums[0], y, i, 0), sums[1] + dot(y - prior, design.features[i])
+                value = temporal.smoothed_max(config, agent.policy, scores.T)
+            y = data.reward[i] + jnp.where(
+                data.terminal[i], 0, config.discount * jnp.clip(value, low, ceiling)
+            )
+            return lax.dynamic_update_index_in_dim(sums[0], y, i, 0), sums[1] + dot(
+                y - prior, design.features[i]
+            )
 
         targets, moment = over_blocks(add_targets, (jnp.zeros(filled.shape), jnp.zeros(f.capacity)))
         new_prior = _prior(config, agent, step, targets, filled)

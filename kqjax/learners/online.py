@@ -52,14 +52,15 @@ class Online:
             agent, backup = self.learn(config, agent, batch, step, draws)
             return agent, backup.greedy[0]
 
-        greedy = error = None
+        greedy = weight = None
         if config.replay == "prioritized":
             latest = temporal.back_up(config, agent, transition, draws, draws.softmax[0])
-            greedy, error = latest.greedy, latest.error
-        buffer = replay.add(agent.buffer, transition, error)
+            greedy, weight = latest.greedy, replay.priority(latest.error, config.priority_exponent)
+        buffer = replay.add(agent.buffer, transition, weight)
         index, batch = replay.sample(buffer, draws.replay)
         agent, backup = self.learn(config, agent, batch, step, draws)
-        return agent.replace(buffer=replay.reprioritize(buffer, index, backup.error)), greedy
+        weights = replay.priority(backup.error, config.priority_exponent)
+        return agent.replace(buffer=replay.reprioritize(buffer, index, weights)), greedy
 
     def learn(
         self, config: Config, agent: Agent, batch: Transition, step: Array, draws: Draws
@@ -70,11 +71,15 @@ class Online:
         points, weights, z = self.update(agent.z, batch, backup, rates)
 
         # A seed that stops takes steps of zero, so it keeps its last Q and slows no other lane.
-        fault = jnp.where((agent.fault == HEALTHY) & _runaway(config, agent, backup), DIVERGED, agent.fault)
+        fault = jnp.where(
+            (agent.fault == HEALTHY) & _runaway(config, agent, backup), DIVERGED, agent.fault
+        )
         active = (fault == HEALTHY) & (step >= config.warmup_steps)
         f = agent.policy.expansion
         f, changed = absorb(
-            f.replace(weights=jnp.where(active, 1 - rates.step_size * config.regularizer, 1) * f.weights),
+            f.replace(
+                weights=jnp.where(active, 1 - rates.step_size * config.regularizer, 1) * f.weights
+            ),
             jnp.where(active, points, 0),
             jnp.where(active, weights / config.batch_size, 0),
             jnp.where(active, rates.budget, 0),

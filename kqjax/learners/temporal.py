@@ -44,7 +44,9 @@ def rates(config: Config, agent: Agent, step: Array) -> Rates:
     age = jnp.log1p((step - config.warmup_steps).clip(0) / config.decay_steps)
     step_size = config.step_size * jnp.exp(-config.step_size_decay * age)
     averaging_rate = config.averaging_rate * jnp.exp(-config.averaging_rate_decay * age)
-    return Rates(step_size, averaging_rate, automatic.parsimony(config, agent.rewards) * step_size**2)
+    return Rates(
+        step_size, averaging_rate, automatic.parsimony(config, agent.rewards) * step_size**2
+    )
 
 
 def smoothed_max(config: Config, policy: Policy, scores: Array) -> Array:
@@ -71,7 +73,9 @@ def back_up(config: Config, agent: Agent, t: Transition, draws: Draws, uniform: 
         value = smoothed_max(config, policy, scores)
     discount = jnp.where(t.terminal, 0, jnp.asarray(config.discount, float))
     q = policy.prior + policy.expansion(t.point)
-    error = t.reward + discount * jnp.clip(value, *automatic.value_bounds(config, agent.rewards)) - q
+    error = (
+        t.reward + discount * jnp.clip(value, *automatic.value_bounds(config, agent.rewards)) - q
+    )
     return Backup(jnp.concatenate([t.next_obs, next_action]), discount, error, q, greedy)
 
 

@@ -29,7 +29,13 @@ def curves(run: Run) -> Figure:
             values = np.ma.masked_invalid(metrics[name][point["indices"]].astype(float))
             label = ", ".join(f"{key} = {value}" for key, value in point["settings"].items())
             for line in values:  # a stretch in which no episode ended has no return
-                panel.plot(steps[~np.ma.getmaskarray(line)], line.compressed(), color=color, alpha=0.3, linewidth=0.7)
+                panel.plot(
+                    steps[~np.ma.getmaskarray(line)],
+                    line.compressed(),
+                    color=color,
+                    alpha=0.3,
+                    linewidth=0.7,
+                )
             mean = values.mean(axis=0)
             known = steps[~np.ma.getmaskarray(mean)]
             panel.plot(known, mean.compressed(), ".-", color=color, linewidth=2, label=label)
@@ -40,7 +46,12 @@ def curves(run: Run) -> Figure:
         panel.grid(alpha=0.25)
     title = f"{summary['env']}, {summary['rule']}: {len(summary['seeds'])} seed(s)"
     if summary["grid"] and ranking:
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+        figure.legend(
+            *figure.axes[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+        )
         title += f", best {min(len(ranking), _MOST_POINTS)} of {len(ranking)} settings"
     figure.suptitle(title)
     return figure

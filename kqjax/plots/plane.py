@@ -27,7 +27,9 @@ class Plane:
     @property
     def caption(self) -> str:
         fixed = [i for i in range(len(self.at)) if self.axes is not None and i not in self.axes]
-        return "; slice at " + ", ".join(f"[{i}] = {self.at[i]:.2g}" for i in fixed) if fixed else ""
+        return (
+            "; slice at " + ", ".join(f"[{i}] = {self.at[i]:.2g}" for i in fixed) if fixed else ""
+        )
 
     @property
     def limits(self) -> np.ndarray:
@@ -66,7 +68,9 @@ def choose(policy: Policy, axes: Sequence[int] | None, at: Sequence[float] | Non
     through = np.median(atoms, axis=0) if at is None else np.ravel(at).astype(float)
     if through.shape != (size,) or not np.isfinite(through).all():
         raise InputError(f"at must be a whole observation: {size} finite numbers")
-    if axes is not None and (len(set(axes)) != 2 or len(axes) != 2 or not all(0 <= i < size for i in axes)):
+    if axes is not None and (
+        len(set(axes)) != 2 or len(axes) != 2 or not all(0 <= i < size for i in axes)
+    ):
         raise InputError(f"axes must be two different numbers from 0 to {size - 1}")
     on_circle = size == 3 and np.allclose(np.hypot(atoms[:, 0], atoms[:, 1]), 1, atol=1e-3)
     chosen = (axes[0], axes[1]) if axes is not None else None if on_circle else (0, 1)

@@ -18,7 +18,9 @@ _RESOLUTION = 160
 _MOST_FRAMES = 100
 
 
-def maps(policy: Policy, *, axes: Sequence[int] | None = None, at: Sequence[float] | None = None) -> Figure:
+def maps(
+    policy: Policy, *, axes: Sequence[int] | None = None, at: Sequence[float] | None = None
+) -> Figure:
     """The value and the greedy action over the observations, with the atoms as dots.
 
     An observation (cos θ, sin θ, v) is drawn by angle and velocity. Any other is drawn along two
@@ -36,16 +38,32 @@ def maps(policy: Policy, *, axes: Sequence[int] | None = None, at: Sequence[floa
         if space.discrete:
             numbers = space.first + np.arange(space.width)
             colors = colormaps["coolwarm"].resampled(space.width)
-            _draw(panel, view, values, "Greedy action", numbers, cmap=colors, vmin=numbers[0] - 0.5, vmax=numbers[-1] + 0.5)
+            _draw(
+                panel,
+                view,
+                values,
+                "Greedy action",
+                numbers,
+                cmap=colors,
+                vmin=numbers[0] - 0.5,
+                vmax=numbers[-1] + 0.5,
+            )
         else:
             title = "Greedy action" + (f"[{i}]" if space.width > 1 else "")
-            _draw(panel, view, values, title, cmap="coolwarm", vmin=space.low[i], vmax=space.high[i])
+            _draw(
+                panel, view, values, title, cmap="coolwarm", vmin=space.low[i], vmax=space.high[i]
+            )
     figure.suptitle(f"Dots are the {policy.order} atoms{view.caption}")
     return figure
 
 
 def rollout(
-    policy: Policy, source: Any, *, seed: int = 0, axes: Sequence[int] | None = None, at: Sequence[float] | None = None
+    policy: Policy,
+    source: Any,
+    *,
+    seed: int = 0,
+    axes: Sequence[int] | None = None,
+    at: Sequence[float] | None = None,
 ) -> FuncAnimation:
     """One greedy episode in ``source``, as a path over the value map, with its actions beside it.
 
@@ -81,11 +99,21 @@ def _observations(policy: Policy, view: plane.Plane) -> np.ndarray:
     return view.lift(x, y).reshape(*x.shape, *policy.obs_shape)
 
 
-def _draw(panel: Axes, view: plane.Plane, values: Any, title: str, ticks: Any = None, **colors: Any) -> None:
+def _draw(
+    panel: Axes, view: plane.Plane, values: Any, title: str, ticks: Any = None, **colors: Any
+) -> None:
     (left, right), (bottom, top) = view.limits
     extent = (left, right, bottom, top)
     image = panel.imshow(np.asarray(values), origin="lower", extent=extent, aspect="auto", **colors)
     panel.figure.colorbar(image, ax=panel, ticks=ticks)
     x, y = view.project(view.atoms).T
-    panel.scatter(x, y, s=9, c="black", edgecolors="white", linewidths=0.4, alpha=0.1 + 0.8 * view.nearness())
-    panel.set(title=title, xlabel=view.labels[0], ylabel=view.labels[1], xlim=(left, right), ylim=(bottom, top))
+    panel.scatter(
+        x, y, s=9, c="black", edgecolors="white", linewidths=0.4, alpha=0.1 + 0.8 * view.nearness()
+    )
+    panel.set(
+        title=title,
+        xlabel=view.labels[0],
+        ylabel=view.labels[1],
+        xlim=(left, right),
+        ylim=(bottom, top),
+    )

@@ -53,7 +53,9 @@ def absorb(
     border = repeat(len(weights), lambda _, b: _remove_new_atom(f, b), border)
     f = f.replace(weights=border.old_weights)
     unsettled = border.pending.any() | _old_atom_within(f, f.weights, 0, border.left)
-    finished = when_any(unsettled, lambda g: prune(_commit(g, points, border), border.left, limit), f)
+    finished = when_any(
+        unsettled, lambda g: prune(_commit(g, points, border), border.left, limit), f
+    )
     return finished, unsettled
 
 
@@ -104,7 +106,9 @@ def _remove_new_atom(f: KernelExpansion, border: _Border) -> _Border:
     diagonal = factor.column_squares(border.corner)
     costs = jnp.where(border.pending, border.new_weights**2 / diagonal, jnp.inf)
     index = jnp.argmin(costs) if len(costs) > 1 else 0
-    rival = _old_atom_within(f, border.old_weights, factor.column_squares(border.rows), costs[index])
+    rival = _old_atom_within(
+        f, border.old_weights, factor.column_squares(border.rows), costs[index]
+    )
     do = border.pending[index] & (costs[index] <= border.left) & ~rival
     pivot = (jnp.arange(len(costs)) == index) & do
     column = jnp.where(do, border.corner[:, index], 0)
@@ -124,7 +128,9 @@ def _remove_new_atom(f: KernelExpansion, border: _Border) -> _Border:
 def _commit(f: KernelExpansion, points: Array, border: _Border) -> KernelExpansion:
     """Move the pending atoms into free slots."""
     free = ~f.live
-    placed = border.pending[:, None] & free & (jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None])
+    placed = (
+        border.pending[:, None] & free & (jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None])
+    )
     spread = placed.astype(points.dtype)  # [n, capacity], one 1 for each pending atom
     rows = border.rows + factor.mix(border.corner, spread)
 

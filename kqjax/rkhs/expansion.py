@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kqjax.errors import InputError, TrainingWarning
-from kqjax.lanes import lane_max, select
+from kqjax.lanes import lane_max, select, when
 from kqjax.rkhs import factor
 from kqjax.rkhs.kernel import dot, gaussian
 
@@ -124,7 +124,9 @@ def novelty(f: KernelExpansion, x: Array) -> Array:
     return 1 - jnp.sum(dot(kernel_row(f, x), f.root.T) ** 2, axis=-1)
 
 
-def insert(f: KernelExpansion, point: Array, weight: ArrayLike, do: ArrayLike = True) -> KernelExpansion:
+def insert(
+    f: KernelExpansion, point: Array, weight: ArrayLike, do: ArrayLike = True
+) -> KernelExpansion:
     """Put one atom in the first free slot, if ``do``."""
     slot = (jnp.arange(f.capacity) == jnp.argmin(f.live)) & do
     y, b = factor.project(f.root, kernel_row(f, point))
@@ -148,17 +150,23 @@ def removal_costs(f: KernelExpansion) -> Array:
 def remove(f: KernelExpansion, index: Array, do: Array) -> KernelExpansion:
     """Project f onto all atoms but the one at ``index``, if ``do``."""
     slot = (jnp.arange(f.capacity) == index) & do
-    root, inverse_row = factor.eliminate(f.root, jnp.where(do, f.root[:, index], 0), slot)
+    # Read under a branch, or XLA would fuse the reading into the update and copy R to allow it.
+    column = when(do, lambda _: f.root[:, index], jnp.zeros_like(f.weights))
+    root, inverse_row = factor.eliminate(f.root, column, slot)
     root = jnp.where(slot, 0, root)
     share = jnp.where(do, f.weights[index] / inverse_row[index], 0)
+    diagonal = jnp.where(
+        slot, 0, f.inverse_diagonal - jnp.where(do, inverse_row**2 / inverse_row[index], 0)
+    )
+    # That difference loses its digits if the atom had a near twin. Only then is R read again.
+    cancelled = jnp.any(~slot & (32 * diagonal < f.inverse_diagonal))
     return f.replace(
         centers=jnp.where(slot, 0, f.centers),
         weights=jnp.where(slot, 0, f.weights - share * inverse_row),
         live=f.live & ~slot,
         order=f.order - do,
         root=root,
-        # Subtracting the removed row's squares would cancel away every digit.
-        inverse_diagonal=jnp.where(do, factor.column_squares(root), f.inverse_diagonal),
+        inverse_diagonal=when(cancelled, lambda _: factor.column_squares(root), diagonal),
     )
 
 

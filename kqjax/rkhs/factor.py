@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
+from kqjax.lanes import when
 from kqjax.rkhs.kernel import dot
 
 _BLOCK = 8
@@ -45,7 +46,10 @@ def mix(coefficients: Array, rows: Array) -> Array:
     if len(rows) > 2:
         return dot(coefficients, rows)
     weights = coefficients[..., None] if rows.ndim > 1 else coefficients
-    terms = [weight * row for weight, row in zip(jnp.unstack(weights, axis=coefficients.ndim - 1), rows, strict=True)]
+    terms = [
+        weight * row
+        for weight, row in zip(jnp.unstack(weights, axis=coefficients.ndim - 1), rows, strict=True)
+    ]
     return sum(terms[1:], terms[0])
 
 
@@ -62,7 +66,12 @@ def eliminate(rows: Array, column: Array, pivot: Array) -> tuple[Array, Array]:
     index = jnp.argmax(pivot)
     norm = jnp.sqrt(mix(column, column))
     head = column[index]
-    overlap = inverse_row + jnp.where(head < 0, -norm, norm) * rows[index]
+    pivot_row = (
+        rows[index]
+        if len(rows) <= 2
+        else when(pivot.any(), lambda _: rows[index], jnp.zeros_like(rows[0]))
+    )
+    overlap = inverse_row + jnp.where(head < 0, -norm, norm) * pivot_row
     scale = jnp.where(norm > 0, 1 / (norm * (norm + jnp.abs(head))), 0)
     return jnp.where(pivot[:, None], 0, rows - (scale * column)[:, None] * overlap), inverse_row
 

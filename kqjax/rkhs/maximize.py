@@ -81,7 +81,9 @@ def ascend(g: Section, start: Array, low: Array, high: Array, steps: int) -> tup
         new, old = (trial, found, reach), (a, (value, slope, curvature), shorter)
         return jax.tree.map(lambda x, y: jnp.where(gained, x, y), new, old)
 
-    a, (value, _, _), _ = repeat(steps, step, (start, derivatives(g, start), jnp.full((), 0.5, start.dtype)))
+    a, (value, _, _), _ = repeat(
+        steps, step, (start, derivatives(g, start), jnp.full((), 0.5, start.dtype))
+    )
     return a, value
 
 

@@ -42,7 +42,11 @@ class Record:
 
 def save(path: Path, record: Record) -> None:
     fields = dict(vars(record))
-    arrays = {f"{group}/{name}": np.ascontiguousarray(x) for group in _GROUPS for name, x in fields.pop(group).items()}
+    arrays = {
+        f"{group}/{name}": np.ascontiguousarray(x)
+        for group in _GROUPS
+        for name, x in fields.pop(group).items()
+    }
     text = json.dumps(fields)
     header = {"format": str(FORMAT), "record": text, "crc32": _checksum(text, arrays)}
     write_atomically(path, safetensors.numpy.save(arrays, header))

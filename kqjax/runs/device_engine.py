@@ -24,7 +24,12 @@ _SPLIT = PartitionSpec("seeds")
 
 class DeviceEngine:
     def __init__(
-        self, configs: list[Config], seeds: list[int], saved: Arrays, batching: str, memory_gb: float | None
+        self,
+        configs: list[Config],
+        seeds: list[int],
+        saved: Arrays,
+        batching: str,
+        memory_gb: float | None,
     ) -> None:
         self.clock, self._config, self._jobs = Clock(), configs[0], len(seeds)
         devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
@@ -81,7 +86,9 @@ class DeviceEngine:
         fits = memory.largest_wave(self._config, capacity, self._lanes, self._free)
         # Only the seeds of one wave are sure to be at the same step, so a wave may only be split.
         self._wave = self.layout["wave"] = max(n for n in range(1, fits + 1) if self._wave % n == 0)
-        self._state = self._compiled(_grower(self._mesh, capacity), self._state)(self._configs, self._state)
+        self._state = self._compiled(_grower(self._mesh, capacity), self._state)(
+            self._configs, self._state
+        )
         self._capacity = capacity
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
@@ -89,7 +96,9 @@ class DeviceEngine:
 
     def _place(self, tree: Any) -> Any:
         sharding = NamedSharding(self._mesh, _SPLIT)
-        return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
+        )
 
     def _collect(self, arrays: dict[str, Any]) -> Arrays:
         return {name: np.array(x[: self._jobs]) for name, x in hosts.gather(arrays).items()}
@@ -144,9 +153,13 @@ def _in_waves(function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int)
             return one_wave(configs, states, *more)
 
         def next_wave(states: State, first: Array) -> tuple[State, Any]:
-            args = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, wave), (configs, states, *more))
+            args = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, first, wave), (configs, states, *more)
+            )
             done, result = one_wave(*args)
-            return jax.tree.map(lambda x, new: lax.dynamic_update_slice_in_dim(x, new, first, 0), states, done), result
+            return jax.tree.map(
+                lambda x, new: lax.dynamic_update_slice_in_dim(x, new, first, 0), states, done
+            ), result
 
         states, results = lax.scan(next_wave, states, jnp.arange(0, lanes, wave))
         return states, jax.tree.map(lambda x: x.reshape(lanes, *x.shape[2:]), results)

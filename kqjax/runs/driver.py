@@ -36,7 +36,9 @@ def make_engine(config: Config, record: Record, batching: str, memory_gb: float 
     return kind(record.jobs.configs(config), seeds, record.state, batching, memory_gb)
 
 
-def drive(config: Config, record: Record, engine: Engine, folder: Folder | None, show_progress: bool) -> None:
+def drive(
+    config: Config, record: Record, engine: Engine, folder: Folder | None, show_progress: bool
+) -> None:
     """Bring ``record`` up to ``config.steps``."""
     record.machine = describe_machine() | engine.layout
     compile_before, train_before = record.compile_seconds, record.train_seconds
@@ -50,7 +52,10 @@ def drive(config: Config, record: Record, engine: Engine, folder: Folder | None,
             hosts.on_first(lambda: folder.save(record))
 
     saved_at = time.monotonic()
-    with _deferred_interrupt() as interrupt, progress.show(record, show_progress and jax.process_index() == 0) as update:
+    with (
+        _deferred_interrupt() as interrupt,
+        progress.show(record, show_progress and jax.process_index() == 0) as update,
+    ):
         while record.step < config.steps:
             target = _next_stop(config, record.step)
             engine.run_to(target)
@@ -59,12 +64,16 @@ def drive(config: Config, record: Record, engine: Engine, folder: Folder | None,
                 _add_report(record, engine)
             update()
             stop = hosts.on_any(interrupt.is_set()) and target < config.steps
-            stale = folder is not None and hosts.on_any(time.monotonic() - saved_at >= config.checkpoint_seconds)
+            stale = folder is not None and hosts.on_any(
+                time.monotonic() - saved_at >= config.checkpoint_seconds
+            )
             if stop or stale or target == config.steps:
                 save()
                 saved_at = time.monotonic()
             if stop:
-                raise KeyboardInterrupt(f"saved at step {target} in {folder.path}" if folder else "nothing saved")
+                raise KeyboardInterrupt(
+                    f"saved at step {target} in {folder.path}" if folder else "nothing saved"
+                )
     for line in summary.warnings(record):
         warnings.warn(line, TrainingWarning, stacklevel=4)
 
@@ -81,7 +90,9 @@ def _add_report(record: Record, engine: Engine) -> None:
     row = record.latest | {"seed": seeds, "step": np.full_like(seeds, record.step)}
     for name in summary.COLUMNS:
         column = row[name][:, None]
-        record.metrics[name] = np.hstack([record.metrics[name], column]) if name in record.metrics else column
+        record.metrics[name] = (
+            np.hstack([record.metrics[name], column]) if name in record.metrics else column
+        )
 
 
 @contextlib.contextmanager
@@ -106,7 +117,10 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 
 def describe_machine() -> dict[str, Any]:
     return {
-        "versions": {name: metadata.version(name) for name in ("kqjax", "jax", "jaxlib", "gymnax", "gymnasium", "numpy")},
+        "versions": {
+            name: metadata.version(name)
+            for name in ("kqjax", "jax", "jaxlib", "gymnax", "gymnasium", "numpy")
+        },
         "platform": jax.default_backend(),
         "device_kind": jax.devices()[0].device_kind,
         "processes": jax.process_count(),

@@ -55,7 +55,9 @@ def status(config: Config, state: State) -> tuple[State, dict[str, Array]]:
     state, metrics = report(state)
     low, high = automatic.value_bounds(config, state.agent.rewards)
     chosen = {
-        "bandwidth": state.policy.expansion.bandwidth[: config.task.obs_size + config.task.actions.dimension],
+        "bandwidth": state.policy.expansion.bandwidth[
+            : config.task.obs_size + config.task.actions.dimension
+        ],
         "prior": state.policy.prior,
         "value_min": low,
         "value_max": high,
@@ -95,6 +97,8 @@ def unflatten(config: Config, saved: Arrays) -> State:
             # A buffer sized for the whole run grows with it. It has not yet wrapped around.
             leaf = np.pad(leaf, ((0, 0), (0, expected.shape[0] - leaf.shape[1]), (0, 0)))
         if leaf is None or leaf.shape[1:] != expected.shape or leaf.dtype != expected.dtype:
-            raise InputError(f"the checkpoint's '{name}' does not fit {config.task.name}. Has the environment changed?")
+            raise InputError(
+                f"the checkpoint's '{name}' does not fit {config.task.name}. Has the environment changed?"
+            )
         leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(model), leaves)

@@ -18,11 +18,15 @@ def write_atomically(path: Path, content: bytes) -> None:
     except OSError as error:
         with contextlib.suppress(OSError):
             partial.unlink()
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}. Any earlier version is intact") from error
+        raise OSError(
+            error.errno, f"cannot write {path}: {error.strerror}. Any earlier version is intact"
+        ) from error
 
 
 def check_format(path: Path, found: object, newest: int) -> None:
     if not isinstance(found, int) or found < 1:
         raise InputError(f"{path} is damaged: it has no format version")
     if found > newest:
-        raise InputError(f"{path} has format {found}, and this kqjax reads up to {newest}. Upgrade kqjax")
+        raise InputError(
+            f"{path} has format {found}, and this kqjax reads up to {newest}. Upgrade kqjax"
+        )

@@ -15,7 +15,12 @@ from kqjax.runs import checkpoint, summary
 from kqjax.runs.checkpoint import Record
 from kqjax.runs.files import write_atomically
 
-CHECKPOINT, CONFIG, METRICS, SUMMARY = FILES = ("checkpoint.safetensors", "config.toml", "metrics.csv", "summary.json")
+CHECKPOINT, CONFIG, METRICS, SUMMARY = FILES = (
+    "checkpoint.safetensors",
+    "config.toml",
+    "metrics.csv",
+    "summary.json",
+)
 
 
 class Folder:
@@ -39,7 +44,9 @@ class Folder:
     def refuse_if_taken(self) -> None:
         for name in FILES:
             if (self.path / name).exists():
-                raise InputError(f"{self.path} already holds {name}. Resume it, choose another folder, or ask to overwrite")
+                raise InputError(
+                    f"{self.path} already holds {name}. Resume it, choose another folder, or ask to overwrite"
+                )
 
     def require_run(self) -> None:
         if not (self.path / CHECKPOINT).is_file():
@@ -56,7 +63,11 @@ class Folder:
         written = read_toml(self.path / CONFIG)
         for name in sorted(written.keys() | record.settings.keys()):
             # A run killed while it was being extended has the older total in config.toml.
-            older = name == "steps" and isinstance(written.get(name), int) and written[name] < record.settings[name]
+            older = (
+                name == "steps"
+                and isinstance(written.get(name), int)
+                and written[name] < record.settings[name]
+            )
             if written.get(name) != record.settings.get(name) and not older:
                 raise InputError(
                     f"{name} in {self.path / CONFIG} is not what the run was trained with. Undo the edit, "
@@ -71,7 +82,9 @@ class Folder:
         checkpoint.save(self.path / CHECKPOINT, record)
         write_atomically(self.path / CONFIG, tomli_w.dumps(record.settings).encode())
         write_atomically(self.path / METRICS, _csv(record).encode())
-        write_atomically(self.path / SUMMARY, json.dumps(summary.summarize(record), indent=1).encode() + b"\n")
+        write_atomically(
+            self.path / SUMMARY, json.dumps(summary.summarize(record), indent=1).encode() + b"\n"
+        )
 
 
 def _csv(record: Record) -> str:

@@ -26,11 +26,18 @@ _TRAINING, _EVALUATION, _HELD_OUT = range(3)  # a seed's three copies of the env
 
 class HostEngine:
     def __init__(
-        self, configs: list[Config], seeds: list[int], saved: Arrays, batching: str, memory_gb: float | None
+        self,
+        configs: list[Config],
+        seeds: list[int],
+        saved: Arrays,
+        batching: str,
+        memory_gb: float | None,
     ) -> None:
         task = configs[0].task
         if batching == "vmap" or jax.process_count() > 1:
-            raise InputError(f"{task.name} steps on the host, so it cannot be vmapped or shared among hosts")
+            raise InputError(
+                f"{task.name} steps on the host, so it cannot be vmapped or shared among hosts"
+            )
         self.clock, self.layout = Clock(), {"batching": "sequential", "devices": 1, "wave": 1}
         self._configs, self._seeds = configs, seeds
         self._capacity = engine.saved_capacity(saved) if saved else configs[0].capacity
@@ -40,7 +47,8 @@ class HostEngine:
         self._held_out = [_held_out(configs[0], seed) for seed in seeds]
         stacked = engine.unflatten(configs[0], saved) if saved else None
         self._states = [
-            self._restore(stacked, saved, job) if saved else self._start(job) for job in range(len(seeds))
+            self._restore(stacked, saved, job) if saved else self._start(job)
+            for job in range(len(seeds))
         ]
 
     def run_to(self, target: int) -> None:
@@ -51,23 +59,32 @@ class HostEngine:
                 if crowded:
                     self._grow()
                 self._states[job], action = self._call(_act, job)
-                self._states[job], due = self._call(_learn, job, action, env.step(np.asarray(action)))
+                self._states[job], due = self._call(
+                    _learn, job, action, env.step(np.asarray(action))
+                )
                 if np.asarray(due):
                     self._states[job] = self._call(_consolidate, job)
                 reached, stopped, crowded = jax.device_get(self._call(_position, job))
-        self.clock.train_seconds += time.perf_counter() - start - (self.clock.compile_seconds - compiling)
+        self.clock.train_seconds += (
+            time.perf_counter() - start - (self.clock.compile_seconds - compiling)
+        )
 
     def report(self) -> Arrays:
         rows = []
         for job, (config, seed) in enumerate(zip(self._configs, self._seeds, strict=True)):
             self._states[job], row = self._call(_report, job, self._held_out[job])
-            returns = host_returns(config.task, self._states[job].policy, config.eval_episodes, seed, _EVALUATION)
+            returns = host_returns(
+                config.task, self._states[job].policy, config.eval_episodes, seed, _EVALUATION
+            )
             rows.append(row | {"eval_return": returns.mean()})
         return jax.tree.map(lambda *x: np.array(x), *rows)
 
     def snapshot(self) -> Arrays:
         lengths = np.array([len(env.codes) for env in self._envs])
-        codes = np.zeros((len(lengths), lengths.max(), self._configs[0].task.actions.width), self._states[0].obs.dtype)
+        codes = np.zeros(
+            (len(lengths), lengths.max(), self._configs[0].task.actions.width),
+            self._states[0].obs.dtype,
+        )
         for row, env in zip(codes, self._envs, strict=True):
             row[: len(env.codes)] = np.reshape(env.codes, (-1, row.shape[1]))
         return engine.flatten(jax.tree.map(lambda *x: np.array(x), *self._states)) | {
@@ -113,7 +130,9 @@ def _held_out(config: Config, seed: int) -> Transition:
     space, env = config.task.actions, HostEnv(config.task, seed, _HELD_OUT)
     shape = (evaluation.HELD_OUT_RUNS, evaluation.HELD_OUT_LENGTH, space.dimension)
     seen: list[Any] = []
-    for codes in np.asarray(space.from_uniform(jnp.array(np.random.default_rng(seed).random(shape)))):
+    for codes in np.asarray(
+        space.from_uniform(jnp.array(np.random.default_rng(seed).random(shape)))
+    ):
         obs: Any = env.start(env.episode + 1)
         for code in codes:
             outcome = env.step(code)
@@ -141,7 +160,9 @@ def _act(config: Config, state: State) -> tuple[State, Array]:
 @_in_place
 def _learn(config: Config, state: State, action: Array, outcome: Outcome) -> tuple[State, Array]:
     due = step.until_due(config, state.step) == 1
-    return step.learn(config, state, action, outcome, step.noise(config, state.key, state.step)), due
+    return step.learn(
+        config, state, action, outcome, step.noise(config, state.key, state.step)
+    ), due
 
 
 @_in_place

@@ -19,7 +19,9 @@ class Jobs:
 
     @property
     def points(self) -> list[dict[str, Any]]:
-        return [dict(zip(self.grid, row, strict=True)) for row in itertools.product(*self.grid.values())]
+        return [
+            dict(zip(self.grid, row, strict=True)) for row in itertools.product(*self.grid.values())
+        ]
 
     @property
     def all(self) -> list[tuple[dict[str, Any], int]]:
@@ -28,15 +30,21 @@ class Jobs:
 
     def configs(self, config: Config) -> list[Config]:
         """A checked config for each job."""
-        return [point for point in (configure(config, **p) for p in self.points) for _ in self.seeds]
+        return [
+            point for point in (configure(config, **p) for p in self.points) for _ in self.seeds
+        ]
 
 
-def make_jobs(config: Config, seeds: int | Iterable[int], first: int, grid: Mapping[str, Any]) -> Jobs:
+def make_jobs(
+    config: Config, seeds: int | Iterable[int], first: int, grid: Mapping[str, Any]
+) -> Jobs:
     first = number("seed", first, int, _SEEDS)
     if isinstance(seeds, Iterable) and not isinstance(seeds, str):
         listed = [number("seeds", seed, int, _SEEDS) for seed in seeds]
         if first or not listed or len(set(listed)) < len(listed):
-            raise InputError("a list of seeds must be non-empty and distinct, and goes without seed=")
+            raise InputError(
+                "a list of seeds must be non-empty and distinct, and goes without seed="
+            )
     else:
         count = number("seeds", seeds, int, "[1, 1000000]")
         listed = list(range(first, number("the last seed", first + count - 1, int, _SEEDS) + 1))
@@ -50,7 +58,11 @@ def _axis(config: Config, name: str, options: Any) -> list[Any]:
     if not parsed or None in parsed:
         raise InputError(f"the grid needs one or more numbers for {name}")
     if not SPECS[name].traced:
-        raise InputError(f"{name} changes the compiled program, so it cannot be swept. Train once for each value")
+        raise InputError(
+            f"{name} changes the compiled program, so it cannot be swept. Train once for each value"
+        )
     if config.rule not in SPECS[name].rules:
-        raise InputError(f"the {config.rule} rule does not use {name}, so sweeping it would show nothing")
+        raise InputError(
+            f"the {config.rule} rule does not use {name}, so sweeping it would show nothing"
+        )
     return [list(option) if isinstance(option, tuple) else option for option in parsed]

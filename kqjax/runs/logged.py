@@ -60,16 +60,29 @@ def fit(
     )
     count = len(obs)
     terminal = np.zeros(count) if terminated is None else _checked("terminated", terminated)
-    if len(action) != count or next_obs.shape != obs.shape or {reward.size, terminal.size} != {count}:
+    if (
+        len(action) != count
+        or next_obs.shape != obs.shape
+        or {reward.size, terminal.size} != {count}
+    ):
         shapes = ", ".join(str(x.shape) for x in (obs, action, reward, next_obs, terminal))
-        raise InputError(f"the arrays must have one row a transition, but their shapes are {shapes}")
+        raise InputError(
+            f"the arrays must have one row a transition, but their shapes are {shapes}"
+        )
     if not np.isin(terminal, (0, 1)).all():
         raise InputError("terminated must hold only true and false")
 
     task = _task(obs, action, action_space)
-    sizes = {"steps": count, "buffer_size": count, "warmup_steps": count, "fit_every": min(count, 1000)}
+    sizes = {
+        "steps": count,
+        "buffer_size": count,
+        "warmup_steps": count,
+        "fit_every": min(count, 1000),
+    }
     config = from_settings(sizes | settings, task)
-    memory.largest_wave(config, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None))
+    memory.largest_wave(
+        config, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
+    )
     data = replay.Transition(
         obs=jnp.asarray(obs.reshape(count, -1), float),
         action=task.actions.encode(jnp.asarray(action.reshape(count, *task.actions.shape))),
@@ -102,7 +115,9 @@ def _checked(name: str, values: ArrayLike) -> np.ndarray:
 
 def _task(obs: np.ndarray, action: np.ndarray, space: Any) -> Task:
     if space is None and action.dtype.kind in "biu" and action.size == len(action):
-        space = gymnasium.spaces.Discrete(int(action.max()) - int(action.min()) + 1, start=int(action.min()))
+        space = gymnasium.spaces.Discrete(
+            int(action.max()) - int(action.min()) + 1, start=int(action.min())
+        )
     elif space is None:
         low, high = np.array(action.min(0), float), np.array(action.max(0), float)
         space = gymnasium.spaces.Box(low, high, action.shape[1:], np.float64)
@@ -113,7 +128,9 @@ def _task(obs: np.ndarray, action: np.ndarray, space: Any) -> Task:
     if action.size != len(action) * found.dimension:
         raise InputError(f"actions of shape {action.shape[1:]} do not fit action_space")
     if found.discrete and not np.isin(action, found.first + np.arange(found.width)).all():
-        raise InputError(f"actions must be whole numbers from {found.first} to {found.first + found.width - 1}")
+        raise InputError(
+            f"actions must be whole numbers from {found.first} to {found.first + found.width - 1}"
+        )
     return task
 
 
@@ -123,5 +140,7 @@ def _fit(config: Config, data: replay.Transition) -> tuple[Policy, Array]:
     buffer = learner.buffer(config).replace(rows=replay.pack(data), added=jnp.int32(config.steps))
     start = agent.calibrate(config, agent.init(config, buffer), due)
     start = start.replace(rewards=start.rewards.including(data))
-    end = lax.fori_loop(0, _ROUNDS, lambda i, a: learner.consolidate(config, a, i * config.fit_every, due), start)
+    end = lax.fori_loop(
+        0, _ROUNDS, lambda i, a: learner.consolidate(config, a, i * config.fit_every, due), start
+    )
     return end.policy, end.fault

@@ -18,7 +18,9 @@ GB = 1e9
 
 def per_seed(config: Config, capacity: int) -> tuple[int, int]:
     """Bytes for one seed's state, and for its work while it is being trained or evaluated."""
-    state = jax.eval_shape(fresh, config.replace(capacity=capacity), jax.ShapeDtypeStruct((2,), "uint32"))
+    state = jax.eval_shape(
+        fresh, config.replace(capacity=capacity), jax.ShapeDtypeStruct((2,), "uint32")
+    )
     kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     # In vectors as long as the dictionary: a few copies of R, and the held-out transitions.
     vectors = 8 * capacity + 16 * HELD_OUT_RUNS * HELD_OUT_LENGTH + 16 * config.batch_size

@@ -52,7 +52,9 @@ def read(path: Path) -> Policy:
         if actions.dtype.kind == "i":
             space = Actions.finite(len(actions), int(actions[0]))
         else:
-            space = Actions.box(*(data[end].reshape(actions.shape[1:]) for end in ("action_low", "action_high")))
+            space = Actions.box(
+                *(data[end].reshape(actions.shape[1:]) for end in ("action_low", "action_high"))
+            )
         return Policy(
             expansion=from_atoms(data["bandwidth"], data["points"], data["weights"]),
             prior=jnp.asarray(data["prior"], float),
@@ -64,4 +66,6 @@ def read(path: Path) -> Policy:
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each have their own
-        raise InputError(f"{path} is damaged, or is not a policy file ({type(error).__name__})") from error
+        raise InputError(
+            f"{path} is damaged, or is not a policy file ({type(error).__name__})"
+        ) from error

@@ -68,6 +68,8 @@ def _keep_collectives_on(host: str) -> None:
     def make_client() -> object:
         client = distributed.global_state.client
         assert client is not None
-        return xla_bridge.make_cpu_client(collectives=_jax.make_gloo_tcp_collectives(client, hostname=host))
+        return xla_bridge.make_cpu_client(
+            collectives=_jax.make_gloo_tcp_collectives(client, hostname=host)
+        )
 
     xla_bridge.register_backend_factory("cpu", make_client, priority=0, fail_quietly=False)  # type: ignore[arg-type]

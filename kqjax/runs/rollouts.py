@@ -37,14 +37,22 @@ def task_for(policy: Policy, source: Any) -> Task:
     task = configure(source).task
     ours, theirs = ((x.obs_shape, x.actions.discrete, x.actions.width) for x in (policy, task))
     if ours != theirs:
-        mine, its = (f"observations {o} and {n} {'discrete' if d else 'continuous'} action(s)" for o, d, n in (ours, theirs))
+        mine, its = (
+            f"observations {o} and {n} {'discrete' if d else 'continuous'} action(s)"
+            for o, d, n in (ours, theirs)
+        )
         raise InputError(f"the policy has {mine}, but {task.name} has {its}")
     return task
 
 
 def host_returns(task: Task, policy: Policy, episodes: int, *entropy: int) -> np.ndarray:
     with contextlib.closing(HostEnv(task, *entropy)) as env:
-        return np.array([sum(step[2] for step in _episode(policy, env.start(i), env.step)) for i in range(episodes)])
+        return np.array(
+            [
+                sum(step[2] for step in _episode(policy, env.start(i), env.step))
+                for i in range(episodes)
+            ]
+        )
 
 
 def trajectory(task: Task, policy: Policy, seed: int) -> tuple[np.ndarray, ...]:

@@ -66,14 +66,20 @@ class Run:
     def policy(self, index: int = 0) -> Policy:
         """The last policy of job ``index``."""
         if not isinstance(index, int | np.integer) or not -len(self) <= index < len(self):
-            raise InputError(f"the run has {len(self)} job(s), so index must be from 0 to {len(self) - 1}, not {index}")
+            raise InputError(
+                f"the run has {len(self)} job(s), so index must be from 0 to {len(self) - 1}, not {index}"
+            )
         state, spaces = self._record.state, self._record.spaces
         if not state:
             raise InputError("the run was stopped before it saved a policy. Resume it first")
         names = [field.name for field in dataclasses.fields(KernelExpansion)]
-        actions = {key: tuple(x) if isinstance(x, list) else x for key, x in spaces["actions"].items()}
+        actions = {
+            key: tuple(x) if isinstance(x, list) else x for key, x in spaces["actions"].items()
+        }
         policy = Policy(
-            expansion=KernelExpansion(**{name: _array(state[f"{_POLICY}expansion.{name}"][index]) for name in names}),
+            expansion=KernelExpansion(
+                **{name: _array(state[f"{_POLICY}expansion.{name}"][index]) for name in names}
+            ),
             prior=_array(state[f"{_POLICY}prior"][index]),
             obs_shape=tuple(spaces["obs_shape"]),
             actions=Actions(**actions),
@@ -98,7 +104,9 @@ def saved_config(record: Record, env: Any = None, **overrides: Any) -> Config:
     settings = record.settings | overrides
     config = from_settings(settings if env is None else settings | {"env": env})
     if describe_spaces(config.task) != record.spaces:
-        raise InputError(f"{config.task.name} does not have the spaces that this run was trained with")
+        raise InputError(
+            f"{config.task.name} does not have the spaces that this run was trained with"
+        )
     return config
 
 

@@ -81,14 +81,22 @@ def warnings(record: Record) -> list[str]:
         name = f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
         step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
         if step >= 0 and record.latest["fault"][job] == BAD_ENVIRONMENT:
-            lines.append(f"{name} was stopped at step {step}: the environment gave NaN or infinity. Mend it")
+            lines.append(
+                f"{name} was stopped at step {step}: the environment gave NaN or infinity. Mend it"
+            )
         elif step >= 0:
-            cure = "Raise regularizer" if fitted else "Set value_max to the largest return, or lower step_size"
+            cure = (
+                "Raise regularizer"
+                if fitted
+                else "Set value_max to the largest return, or lower step_size"
+            )
             lines.append(f"{name} diverged at step {step}, and was stopped. {cure}")
         if overflows:
             full.append(f"{overflows} ({name})")
     if full:
-        counts = ", ".join(full[:10]) + (", and more: see overflows in the metrics" if len(full) > 10 else "")
+        counts = ", ".join(full[:10]) + (
+            ", and more: see overflows in the metrics" if len(full) > 10 else ""
+        )
         lines.append(
             f"the dictionary was full at max_capacity = {record.settings['max_capacity']}, so the cheapest atoms "
             f"went, beyond the budget, in this many {'fits' if fitted else 'steps'}: {counts}. If returns are "

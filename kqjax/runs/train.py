@@ -81,7 +81,9 @@ def resume(
         total = record.settings["steps"] if steps is None else steps
         config = saved_config(record, env, steps=total)
         if config.steps < record.step:
-            raise InputError(f"the run is at step {record.step}, past {config.steps}. steps is the new total")
+            raise InputError(
+                f"the run is at step {record.step}, past {config.steps}. steps is the new total"
+            )
         with contextlib.closing(make_engine(config, record, batching, memory_gb)) as engine:
             record.settings["steps"] = config.steps
             hosts.on_first(lambda: folder.save(record))
@@ -108,7 +110,10 @@ def _start(
     if folder and not overwrite:
         hosts.on_first(folder.refuse_if_taken)
     # The engine comes first: if it is refused, no folder has been made or overwritten.
-    with contextlib.closing(make_engine(config, record, batching, memory_gb)) as engine, _claimed(folder):
+    with (
+        contextlib.closing(make_engine(config, record, batching, memory_gb)) as engine,
+        _claimed(folder),
+    ):
         if folder:
             hosts.on_first(folder.clear_views if overwrite else folder.refuse_if_taken)
             hosts.on_first(lambda: folder.save(record))

@@ -36,10 +36,23 @@ def episode_returns(task: Task, policy: Policy, keys: Array) -> Array:
             keys = jax.random.split(jax.random.fold_in(key, t + 1))
             env, outcome = device.step(task, task.params, keys, env, greedy(policy, obs, table)[0])
             total += jnp.where(running, outcome.reward, 0)
-            return t + 1, outcome.obs, env, total, running & ~(outcome.terminated | outcome.truncated)
+            return (
+                t + 1,
+                outcome.obs,
+                env,
+                total,
+                running & ~(outcome.terminated | outcome.truncated),
+            )
 
-        start = (0, *device.reset(task, task.params, jax.random.fold_in(key, 0)), jnp.zeros(()), jnp.array(True))
-        return lax.while_loop(lambda c: lane_max(c[4]) & (c[0] < LONGEST_EPISODE), one_step, start)[3]
+        start = (
+            0,
+            *device.reset(task, task.params, jax.random.fold_in(key, 0)),
+            jnp.zeros(()),
+            jnp.array(True),
+        )
+        return lax.while_loop(lambda c: lane_max(c[4]) & (c[0] < LONGEST_EPISODE), one_step, start)[
+            3
+        ]
 
     return jax.vmap(episode)(keys)
 
@@ -51,9 +64,13 @@ def held_out(config: Config, key: Array) -> Transition:
     def trajectory(key: Array) -> Transition:
         def one_step(carry: tuple[Array, Any], keys: Array) -> tuple[tuple[Array, Any], Transition]:
             obs, env = carry
-            action = task.actions.from_uniform(jax.random.uniform(keys[2], (task.actions.dimension,)))
+            action = task.actions.from_uniform(
+                jax.random.uniform(keys[2], (task.actions.dimension,))
+            )
             env, outcome = device.step(task, task.train_params, keys[:2], env, action)
-            seen = Transition(obs, action, outcome.reward, outcome.final_obs, outcome.terminated, jnp.array(True))
+            seen = Transition(
+                obs, action, outcome.reward, outcome.final_obs, outcome.terminated, jnp.array(True)
+            )
             return (outcome.obs, env), seen
 
         first, rest = jax.random.split(key)
@@ -67,7 +84,9 @@ def held_out(config: Config, key: Array) -> Transition:
 def bellman_error(config: Config, agent: Agent, batch: Transition) -> tuple[Array, Array]:
     """The mean of ½δ² over ``batch``, and that divided by the Hilbert norm of Q − q₀."""
     from_grid = Draws(*[jnp.zeros(0)] * 3)
-    errors = jax.vmap(lambda t: temporal.back_up(config, agent, t, from_grid, jnp.zeros(())).error)(batch)
+    errors = jax.vmap(lambda t: temporal.back_up(config, agent, t, from_grid, jnp.zeros(())).error)(
+        batch
+    )
     error, norm = 0.5 * jnp.mean(errors**2), agent.policy.expansion.norm()
     return error, jnp.where(norm > 0, error / norm, jnp.nan)
 
@@ -75,5 +94,9 @@ def bellman_error(config: Config, agent: Agent, batch: Transition) -> tuple[Arra
 def score(config: Config, state: State) -> Scores:
     """Always on the same starts and transitions for one seed, so that its curves are smooth."""
     keys = streams(state.key)
-    returns = episode_returns(config.task, state.policy, jax.random.split(keys.evaluation, config.eval_episodes))
-    return Scores(returns.mean(), *bellman_error(config, state.agent, held_out(config, keys.held_out)))
+    returns = episode_returns(
+        config.task, state.policy, jax.random.split(keys.evaluation, config.eval_episodes)
+    )
+    return Scores(
+        returns.mean(), *bellman_error(config, state.agent, held_out(config, keys.held_out))
+    )

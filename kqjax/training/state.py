@@ -100,4 +100,6 @@ def report(state: State) -> tuple[State, Metrics]:
 
 def grow(state: State, capacity: int) -> State:
     """The same state with a larger dictionary."""
-    return state.replace(agent=agent.with_expansion(state.agent, resize(state.policy.expansion, capacity)))
+    return state.replace(
+        agent=agent.with_expansion(state.agent, resize(state.policy.expansion, capacity))
+    )

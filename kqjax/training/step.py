@@ -27,14 +27,18 @@ class Noise(NamedTuple):
 def noise(config: Config, key: Array, step: Array) -> Noise:
     """It depends on the step's number, so a run is the same however it is cut into calls."""
     space = config.task.actions
-    random_starts = config.action_search == "random" and config.rule != LEAST_SQUARES and not space.discrete
+    random_starts = (
+        config.action_search == "random" and config.rule != LEAST_SQUARES and not space.discrete
+    )
     keys = jax.random.split(jax.random.fold_in(streams(key).steps, step), 6)
     return Noise(
         behaviour=jax.random.uniform(keys[0], (2 + space.dimension,)),
         draws=Draws(
             replay=jax.random.uniform(keys[1], (config.batch_size,)),
             softmax=jax.random.uniform(keys[2], (config.batch_size,)),
-            starts=jax.random.uniform(keys[3], (config.action_starts * random_starts, space.dimension)),
+            starts=jax.random.uniform(
+                keys[3], (config.action_starts * random_starts, space.dimension)
+            ),
         ),
         env_keys=keys[4:],
     )
@@ -48,8 +52,12 @@ def act(config: Config, state: State, noise: Noise) -> tuple[State, Array]:
     """
     behaviour = exploration.choose(config, state.behaviour, state.step, noise.behaviour)
     needed = ~behaviour.exploring & ~state.greedy_known
-    greedy = when(needed, lambda _: best_action(state.agent, state.obs, noise.draws)[0], state.greedy)
-    return state.replace(behaviour=behaviour), jnp.where(behaviour.exploring, behaviour.action, greedy)
+    greedy = when(
+        needed, lambda _: best_action(state.agent, state.obs, noise.draws)[0], state.greedy
+    )
+    return state.replace(behaviour=behaviour), jnp.where(
+        behaviour.exploring, behaviour.action, greedy
+    )
 
 
 def learn(config: Config, state: State, action: Array, outcome: Outcome, noise: Noise) -> State:
@@ -66,10 +74,14 @@ def learn(config: Config, state: State, action: Array, outcome: Outcome, noise: 
     agent = state.agent
     sound = jnp.isfinite(outcome.reward + jnp.sum(outcome.final_obs + state.obs))
     agent = agent.replace(
-        rewards=agent.rewards.including(transition._replace(reward=jnp.where(sound, outcome.reward, 0))),
+        rewards=agent.rewards.including(
+            transition._replace(reward=jnp.where(sound, outcome.reward, 0))
+        ),
         fault=jnp.where((agent.fault == HEALTHY) & ~sound, BAD_ENVIRONMENT, agent.fault),
     )
-    agent, greedy = LEARNERS[config.rule].observe(config, agent, transition, state.step, noise.draws)
+    agent, greedy = LEARNERS[config.rule].observe(
+        config, agent, transition, state.step, noise.draws
+    )
     total = state.episode_return + outcome.reward
     counted = done & (agent.fault == HEALTHY)
     state = state.replace(
@@ -100,7 +112,9 @@ def consolidate(config: Config, state: State, due: Array) -> State:
     buffer = agent.buffer
     agent = when_any(
         due,
-        lambda a: learner.consolidate(config, a.replace(buffer=buffer), state.step, due).replace(buffer=None),
+        lambda a: learner.consolidate(config, a.replace(buffer=buffer), state.step, due).replace(
+            buffer=None
+        ),
         agent.replace(buffer=None),
     )
     return _note_fault(state.replace(agent=agent.replace(buffer=buffer)))

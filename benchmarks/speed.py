@@ -1,0 +1,94 @@
+"""Time per step and peak memory, one seed on one core, beside NumPy. Needs a quiet machine.
+
+Each measurement runs in a process of its own.
+"""
+
+import json
+import resource
+import sys
+import time
+import timeit
+from typing import Any
+
+import numpy as np
+
+import kqjax
+from benchmarks import common
+from benchmarks.numpy_baseline import Baseline
+
+ORDERS = {"paper-16": 64, "paper-8": 750}
+
+
+def bare_products(order: int) -> float:
+    """Microseconds for Rk and Rᵀy in NumPy's float32: the median of 9 timings."""
+    root = np.random.default_rng(0).random((order, order), np.float32)
+    k, number = root[0].copy(), 1_000_000 // order
+    return (
+        float(np.median(timeit.repeat(lambda: root.T @ (root @ k), number=number, repeat=9)))
+        / number
+        * 1e6
+    )
+
+
+def measure(
+    source: str, settings: dict[str, Any], tuned: bool, beside_numpy: bool
+) -> dict[str, Any]:
+    if tuned:
+        common.set_up(1)
+    config = kqjax.configure(source, **settings)
+    run = kqjax.train(config, seed=common.FIRST_SEED)
+    result = {
+        "us_per_step": run.summary["train_seconds"] / config.steps * 1e6,
+        "compile_seconds": run.summary["compile_seconds"],
+        "order": run.policy().order,
+        "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        / (1e6 if sys.platform == "darwin" else 1e3),
+    }
+    if beside_numpy:
+        result["bare_products_us"] = bare_products(ORDERS[source])
+        baseline, start, steps = Baseline(config, run.policy()), time.perf_counter(), 0
+        while time.perf_counter() < start + 5:
+            baseline.step(config.explore_end)
+            steps += 1
+        result["numpy_us_per_step"] = (time.perf_counter() - start) / steps * 1e6
+        result["numpy_order"] = len(baseline.weights)
+    return {name: round(value, 2) for name, value in result.items()}
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--measure", help="internal: one measurement, as JSON")
+    args = parser.parse_args()
+    if args.measure:
+        print(json.dumps(measure(*json.loads(args.measure))))
+        return
+    cases: dict[str, tuple] = {name: (name, {}, True, True) for name in ORDERS}
+    cases |= {f"{name} without tune_cpu": (name, {}, False, False) for name in ORDERS}
+    cases["paper-16, ten times the steps"] = (
+        "paper-16",
+        {"steps": 5_000_000, "eval_every": 25_000},
+        True,
+        False,
+    )
+    for replay in ("uniform", "prioritized"):
+        for size in (20_000, 200_000, 2_000_000):
+            settings = {"replay": replay, "buffer_size": size, "steps": 2_000_000}
+            cases[f"{replay} replay from {size}"] = ("paper-12", settings, True, False)
+    cases["pendulum"] = ("pendulum", {}, True, False)
+    cases["pendulum, ten times the steps"] = (
+        "pendulum",
+        {"steps": 40_000, "buffer_size": 4000},
+        True,
+        False,
+    )
+    results = {
+        name: common.show(
+            name, common.in_process("benchmarks.speed", "--measure", json.dumps(case), cores=1)
+        )
+        for name, case in cases.items()
+    }
+    common.save(args.results, "speed", results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,176 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import literal
+import numpy as np
+import pytest
+
+import kqjax
+from kqjax import KernelExpansion, komp
+from kqjax.rkhs import factor
+from kqjax.rkhs.absorb import absorb
+from kqjax.rkhs.expansion import refresh, resize
+
+SIGMA = np.array([0.6, 1.1])
+fast = jax.jit(absorb)
+
+
+def draw(kind, seed, n=16):
+    rng = np.random.default_rng(seed)
+    points, weights = rng.uniform(-2, 2, (n, 2)), rng.normal(size=n)
+    if kind == "duplicates":
+        points[8:] = points[:8]
+    if kind == "near duplicates":
+        points[8:] = points[:8] + 1e-3 * rng.normal(size=(8, 2))
+    if kind == "zero weights":
+        weights[::3] = 0
+    return points, weights, 10 ** rng.uniform(-2, 0.5)
+
+
+KINDS = ["plain", "duplicates", "near duplicates", "zero weights"]
+
+
+@pytest.mark.parametrize("capacity", [16, 24], ids=["full", "roomy"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_komp_is_algorithm_2(float64, kind, capacity):
+    for seed in range(20):
+        points, weights, budget = draw(kind, seed)
+        f = komp(KernelExpansion.empty(SIGMA, capacity).append(points, weights), budget)
+        expected = literal.komp(points, weights, SIGMA, budget)
+        assert f.order == len(expected[1])
+        assert literal.distance(*literal.atoms(f), *expected, SIGMA) < 1e-5
+        assert literal.distance(*literal.atoms(f), points, weights, SIGMA) <= budget
+        assert f.overflows == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_float32_stays_within_the_budget(kind):
+    for seed in range(20):
+        points, weights, budget = draw(kind, seed)
+        f = komp(KernelExpansion.empty(SIGMA, 16).append(points, weights), budget)
+        assert f.weights.dtype == jnp.float32
+        assert literal.distance(*literal.atoms(f), points, weights, SIGMA) <= budget * 1.01
+
+
+def test_empty_and_emptied():
+    f = komp(KernelExpansion.empty(SIGMA, 16), 1.0)
+    assert (f.order, f.norm(), f(jnp.ones(2))) == (0, 0, 0)
+    f = komp(f.append(*draw("plain", 0)[:2]), np.inf)
+    assert f.order == 0
+    assert not f.root.any()
+
+
+def test_value_and_norm(float64):
+    points, weights, _ = draw("plain", 0)
+    f = KernelExpansion.empty(SIGMA, 24).append(points, weights)
+    x = np.random.default_rng(1).normal(size=(3, 5, 2))
+    np.testing.assert_allclose(
+        f(x).ravel(), literal.gram(x.reshape(-1, 2), points, SIGMA) @ weights
+    )
+    np.testing.assert_allclose(
+        f.norm() ** 2, weights @ literal.gram(points, points, SIGMA) @ weights
+    )
+
+
+def test_appending_to_a_full_dictionary_drops_the_cheapest_and_says_so():
+    f = KernelExpansion.empty([1.0], 2).append([[0.0], [10.0]], [1.0, 0.1])
+    with pytest.warns(kqjax.TrainingWarning, match="slots"):
+        f = f.append([[20.0]], [2.0])
+    assert (f.order, f.overflows) == (2, 1)
+    np.testing.assert_allclose(f(jnp.array([[0.0], [10.0], [20.0]])), [1, 0, 2], atol=1e-5)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5])
+def test_the_fast_path_is_the_general_one(float64, n):
+    rng = np.random.default_rng(n)
+    f = g = KernelExpansion.empty(SIGMA, 64)
+    untouched = 0
+    for _ in range(300):
+        points, weights = rng.uniform(-1.5, 1.5, (n, 2)), rng.normal(size=n) * (rng.random(n) > 0.1)
+        f, changed = fast(f, points, weights, 0.2, 64)
+        g = komp(g.append(points, weights), 0.2)
+        untouched += not changed
+        assert f.order == g.order
+    assert 30 < untouched < 290, "both paths must have been taken"
+    assert literal.distance(*literal.atoms(f), *literal.atoms(g), SIGMA) < 1e-4
+    np.testing.assert_allclose(f.inverse_diagonal, refresh(f).inverse_diagonal, rtol=1e-6)
+
+
+def test_a_limit_is_kept_and_counted():
+    f = KernelExpansion.empty(SIGMA, 64)
+    for i in range(6):
+        f, _ = fast(f, jnp.full((1, 2), 5.0 * i), jnp.array([1.0 + i]), 0.1, 4)
+    assert (f.order, f.overflows) == (4, 2)
+    np.testing.assert_allclose(np.sort(literal.atoms(f)[1]), [3, 4, 5, 6], rtol=1e-5)
+
+
+def test_a_near_pair_on_a_drifted_factor_does_not_corrupt_it():
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-1, 1, (16, 2))
+    f = komp(KernelExpansion.empty(SIGMA, 64).append(points, 100 * rng.normal(size=16)), 0.1)
+    f = f.replace(root=f.root * 1.0002)
+    for point in literal.atoms(f)[0]:
+        g, _ = fast(f, point + 0.003 * rng.normal(size=(2, 2)), jnp.array([1.0, -0.99]), 0.02, 64)
+        assert g.order <= f.order
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_streaming_equals_the_two_products(backward):
+    rng = np.random.default_rng(0)
+    root, k = rng.normal(size=(400, 400)).astype("f"), rng.normal(size=400).astype("f")
+    root[301:] = 0
+    y, b = jax.jit(factor.project_streaming)(root, k, 301, backward)
+    np.testing.assert_allclose(y, root @ k, atol=1e-3)
+    np.testing.assert_allclose(b, root.T @ (root @ k), atol=1e-2)
+    many = jax.vmap(factor.project_streaming, (None, 0, None, None))(
+        root, np.stack([k, k]), 301, backward
+    )
+    np.testing.assert_allclose(many[1][1], b, atol=1e-2)
+
+
+def test_vmap_and_resize_keep_the_function(float64):
+    points, weights, _ = draw("plain", 3)
+    f = KernelExpansion.empty(SIGMA, 16).append(points, weights)
+    budgets = jnp.array([0.0, 0.3, 2.0])
+    batch = jax.jit(jax.vmap(komp, (None, 0)))(f, budgets)
+    for i, budget in enumerate(budgets):
+        alone = komp(f, budget)
+        np.testing.assert_allclose(batch.weights[i], alone.weights, atol=1e-9)
+        np.testing.assert_allclose(resize(alone, int(alone.order))(points), alone(points))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f: f.append([[0.0]], [1.0]),
+        lambda f: f.append([[0.0, np.nan]], [1.0]),
+        lambda f: f([1.0]),
+        lambda f: komp(f, -1),
+        lambda f: KernelExpansion.empty([0.0], 4),
+        lambda f: KernelExpansion.empty([1.0], 0),
+    ],
+)
+def test_bad_input(call):
+    with pytest.raises(kqjax.InputError):
+        call(KernelExpansion.empty(SIGMA, 4))
+
+
+@pytest.mark.skipif(
+    "KOMP_CASES" not in os.environ, reason="KOMP_CASES names a JSON file of outside results"
+)
+@pytest.mark.parametrize("path", ["general", "fast"])
+def test_results_of_another_implementation(float64, path):
+    cases = json.loads(Path(os.environ["KOMP_CASES"]).read_text())
+    assert cases
+    for case in cases:
+        n, budget = case["append_per_step"], case["budget"]
+        f, orders = KernelExpansion.empty(case["bandwidth"], 160), []
+        for i in range(0, len(case["weights"]), n):
+            new = jnp.array(case["points"][i : i + n]), jnp.array(case["weights"][i : i + n])
+            f = komp(f.append(*new), budget) if path == "general" else fast(f, *new, budget, 160)[0]
+            orders.append(int(f.order))
+        assert orders == case["order_after_step"]
+        np.testing.assert_allclose(f(jnp.array(case["probes"])), case["values"], atol=1e-5)

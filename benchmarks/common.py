@@ -41,7 +41,7 @@ def set_up(cores: int | None = None) -> None:
 
 
 def trained(name: str, config: kqjax.Config, seeds: int = 10, work: Path = WORK) -> kqjax.Run:
-    """Train in a folder of this name, or go on from where an earlier call with these settings stopped."""
+    """Train in a folder of this name, or go on with the run there if its settings are these."""
     folder = work / name
     if (folder / "checkpoint.safetensors").exists():
         run = kqjax.load_run(folder)

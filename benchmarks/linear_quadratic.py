@@ -42,7 +42,7 @@ class LinearQuadratic(environment.Environment):
 
 
 def cost_ratio(policy: Any) -> float:
-    """The policy's cost over the least possible, by Riccati's recursion, on a 20 × 20 grid of starts."""
+    """The policy's cost over the least possible (Riccati's), on a 20 × 20 grid of starts."""
     p = np.zeros((2, 2))
     for _ in range(HORIZON):
         gain = np.linalg.solve(EFFORT * np.eye(2) + B.T @ p @ B, B.T @ p @ A)

@@ -8,7 +8,7 @@ from kqjax.envs.task import Task
 
 
 def shortfalls(task: Task, policy: kqjax.Policy, count: int = 2000) -> np.ndarray:
-    """At random states: (the best of 2,001 actions − the policy's), over that state's own range of Q. In float64."""
+    """The gap to the best of 2,001 actions at random states, over each one's own range of Q."""
     rng, f = np.random.default_rng(0), policy.expansion
     obs = rng.uniform(task.obs_low, task.obs_high, (count, task.obs_size))
     if task.name == "Pendulum-v1":

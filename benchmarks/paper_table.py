@@ -28,7 +28,8 @@ PRINTED = [
     (63.13, 0.42, 94.83),
 ]
 HEADING = """\
-| row | rule | order | printed | loss | printed | training return | printed | final greedy return | seeds ≥ 90 |
+| row | rule | order | printed | loss | printed | training return | printed \
+| final greedy return | seeds ≥ 90 |
 | --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |
 """
 
@@ -49,7 +50,7 @@ def by_seed(run: kqjax.Run) -> dict[str, np.ndarray]:
 
 
 def cell(values: np.ndarray, digits: int) -> str:
-    """The median, and its 95% bootstrap interval. A stopped seed has no late loss or training return."""
+    """The median and its 95% bootstrap interval. A stopped seed has no late training figures."""
     values = values[np.isfinite(values)]
     if not len(values):
         return "none"

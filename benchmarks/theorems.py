@@ -1,8 +1,8 @@
 """The paper's two theorems as experiments, on a small MDP whose Q* is known.
 
 The state s and the action a lie in [−1, 1], and s′ = 0.5 s + 0.4 a + noise. The reward is chosen so
-that Q*(s, a) = cos(2s) − (a − s/2)², whose maximum over a is cos(2s). Every episode is one step from
-a uniform state, cut off by a time limit, so samples are independent, as the theorems assume.
+that Q*(s, a) = cos(2s) − (a − s/2)², whose maximum over a is cos(2s). Every episode is one step
+from a uniform state, cut off by a time limit, so samples are independent, as the theorems need.
 """
 
 from pathlib import Path

@@ -1,5 +1,6 @@
-"""Pendulum: return against steps and seconds, beside rejax's SAC. One core each; needs a quiet machine.
+"""Pendulum: return against steps and seconds, beside rejax's SAC.
 
+Each gets one core, and the machine should be quiet.
 rejax needs an older gymnax, so the first call installs it into an environment of its own.
 """
 

@@ -1,4 +1,4 @@
-"""Greedy returns on fixed starts. Imports no kqjax, so that other libraries are scored by the same code."""
+"""Greedy returns on fixed starts. Imports no kqjax, so that it can score other libraries too."""
 
 from collections.abc import Callable
 from typing import Any

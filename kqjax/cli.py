@@ -23,7 +23,7 @@ from kqjax.runs.driver import BATCHINGS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exits with 0, with 1 if a write failed or every seed was stopped, 2 for bad input, 130 on Ctrl-C."""
+    """Gives 0; 1 if a write failed or every seed was stopped; 2 for bad input; 130 on Ctrl-C."""
     try:
         args = _parser().parse_args(argv)
         sys.path.append(os.getcwd())  # where a module:Name is most likely to be

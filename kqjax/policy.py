@@ -138,7 +138,7 @@ class Policy(struct.PyTreeNode):
 
 
 def trim(policy: Policy) -> Policy:
-    """The same policy with few free slots. Sizes come in steps, so that seeds share compiled code."""
+    """The same policy with few free slots. Sizes come in steps, so seeds share compiled code."""
     f = jax.device_get(policy.expansion)
     capacity = min(f.capacity, int(f.order) // 64 * 64 + 64)
     return policy.replace(expansion=_resize(f, capacity))

@@ -84,6 +84,7 @@ class Config(struct.PyTreeNode):
     sweeps: int = _setting(40, int, _COUNT, rules=_FIT)
     novelty: float = _setting(0.003, float, "[0.00001, 1)", rules=_FIT)  # ν
     relative_budget: float = _setting(1e-4, float, "[0, 1)", rules=_FIT)
+    optimism: float = _setting(0.5, float, "[0, inf)", rules=_FIT)
     optimism_steps: int = _setting(0, int, f"[0, {_MAX_COUNT}]", rules=_FIT)
 
     behaviour: str = _setting("rho-greedy", str, choices=("rho-greedy", "exploratory"))
@@ -134,7 +135,7 @@ def parse(name: str, value: Any) -> Any:
 
 
 def number(name: str, value: Any, kind: type = int, interval: str = _COUNT) -> Any:
-    """``value`` as an ``int`` or a ``float`` in ``interval``. 1e5 is a fine count, 1 a fine rate."""
+    """``value`` as a ``kind`` in ``interval``. 1e5 is a fine count, 1 a fine rate."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     low, high = map(float, interval[1:-1].split(","))

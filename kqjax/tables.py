@@ -31,7 +31,8 @@ def print_run(run: Run, folder: str) -> None:
     else:
         _print_seeds(run)
     print(
-        f"{summary['env']}, {summary['rule']}, {summary['step']} steps: trained in {summary['train_seconds']:.1f} s, "
+        f"{summary['env']}, {summary['rule']}, {summary['step']} steps: trained in "
+        f"{summary['train_seconds']:.1f} s, "
         f"compiled in {summary['compile_seconds']:.1f} s. Saved in {folder}"
     )
 
@@ -70,7 +71,8 @@ def print_returns(run: Run, env: str, returns: dict[int, np.ndarray]) -> None:
     )
     means = [x.mean() for x in returns.values()]
     print(
-        f"{env}, {len(next(iter(returns.values())))} episodes each: median of the means {np.median(means):.2f}"
+        f"{env}, {len(next(iter(returns.values())))} episodes each: median of the means "
+        f"{np.median(means):.2f}"
     )
 
 

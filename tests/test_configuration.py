@@ -8,7 +8,12 @@ from probes import Chain, HostChain
 import kqjax
 from kqjax.configuration import presets
 
-CLEAN = 'env = "Pendulum-v1"\nsteps = 100000\nbandwidth = [1.0, 1.0, 2.0, 6.0]\nexplore_end = 1.0\n# réglé\n'
+CLEAN = """env = "Pendulum-v1"
+steps = 100000
+bandwidth = [1.0, 1.0, 2.0, 6.0]
+explore_end = 1.0
+# réglé
+"""
 
 
 @pytest.mark.parametrize(

@@ -203,7 +203,7 @@ def test_a_gymnasium_object_learns_and_resumes_in_mid_episode(rule, tmp_path):
         capacity=4 if rule != "least-squares" else 32,
     )
     kqjax.train(config, seeds=2, out=tmp_path / "a")
-    with pytest.raises(kqjax.InputError, match="HostChain object. Pass it again"):
+    with pytest.raises(kqjax.InputError, match="Pass it again"):
         kqjax.resume(tmp_path / "a", steps=800)
     run = kqjax.resume(tmp_path / "a", steps=800, env=env)
     kqjax.train(kqjax.configure(config, steps=800), seeds=2, out=tmp_path / "b")
@@ -211,5 +211,5 @@ def test_a_gymnasium_object_learns_and_resumes_in_mid_episode(rule, tmp_path):
     policy = run.policy(1)
     np.testing.assert_allclose(policy.value([[0.0], [1.0], [2.0]]), [0.25, 0.5, 1], atol=0.06)
     assert kqjax.evaluate(policy, env, episodes=3).tolist() == [1, 1, 1]
-    with pytest.raises(kqjax.InputError, match="use kqjax.train"):
+    with pytest.raises(kqjax.InputError, match="cannot run inside compiled code"):
         kqjax.init(config, jax.random.key(0))

@@ -22,7 +22,8 @@ class HostEnv:
             self._env = copy.deepcopy(task.env)
         except Exception as error:
             raise InputError(
-                f"each seed needs its own copy of {task.name}, but copying failed: {first_line(error)}"
+                f"each seed needs its own copy of {task.name}, but copying failed: "
+                f"{first_line(error)}"
             ) from error
         self._task, self._entropy = task, entropy
         self.episode = 0
@@ -61,6 +62,7 @@ class HostEnv:
         flat = np.array(obs, float).ravel()
         if flat.size != self._task.obs_size:
             raise InputError(
-                f"{self._task.name} observes {flat.size} numbers, but its space says {self._task.obs_shape}"
+                f"{self._task.name} observes {flat.size} numbers, but its space says "
+                f"{self._task.obs_shape}"
             )
         return flat

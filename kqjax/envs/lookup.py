@@ -34,7 +34,7 @@ def make_task(
         "action_limit": number("action_limit", action_limit, float, "(0, inf)"),
     }
     if isinstance(env, str):
-        return _named(env, json.dumps(options, sort_keys=True), bool(jax.config.jax_enable_x64))
+        return _named(env, json.dumps(options, sort_keys=True), jnp.result_type(float))
     name = type(getattr(env, "unwrapped", env)).__name__
     return _from_object(env, {"env": OBJECT + name, **options})
 
@@ -66,8 +66,8 @@ def _as_table(name: str, params: Any) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _named(name: str, options: str, x64: bool) -> Task:
-    """Cached, so that equal configs share compiled code. Arrays in the params depend on ``x64``."""
+def _named(name: str, options: str, dtype: Any) -> Task:
+    """Cached, so that equal configs share compiled code. Arrays in the params have ``dtype``."""
     description = {"env": name, **json.loads(options)}
     if name.startswith(OBJECT):
         raise InputError(

@@ -51,13 +51,8 @@ def optimistic_value(config: Config, rewards: RewardRange) -> Array:
 
     It lies above the best return, since where idling is free, that one is earned by idling.
     """
-    if config.value_max is not None:
-        known = jnp.isfinite(config.value_max)
-        return jnp.where(
-            known, config.value_max, optimistic_value(config.replace(value_max=None), rewards)
-        )
     low, high = rewards.returns(config.discount)
-    return jnp.where(high > low, high + 0.5 * (high - low), 1)
+    return high + config.optimism * jnp.where(high > low, high - low, 1)
 
 
 def parsimony(config: Config, rewards: RewardRange) -> Array:

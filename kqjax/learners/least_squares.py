@@ -126,7 +126,7 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
     def sweep(i: Array, carry: tuple) -> tuple:
         weights, prior, _ = carry
         by_action = agent.table * weights
-        ceiling = jnp.maximum(high, prior) if config.value_max is None else high
+        ceiling = jnp.maximum(high, prior)  # or the prior's hope would not travel
 
         def add_targets(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             scores = prior + dot(by_action, design.next_factor[i])
@@ -162,7 +162,7 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
 
 
 def _prior(config: Config, agent: Agent, step: Array, targets: Array, filled: Array) -> Array:
-    """q₀: optimistic at first, then sliding to the mean target, so the last policy stays on known ground."""
+    """q₀: optimistic at first, then the mean target, so the last policy stays on known ground."""
     if config.prior is not None:
         return jnp.asarray(config.prior, float)
     if config.task.kind == "logged":  # no visit will ever correct a hopeful guess

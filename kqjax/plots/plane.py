@@ -11,7 +11,7 @@ from kqjax.policy import Policy
 
 @dataclasses.dataclass(frozen=True)
 class Plane:
-    """A slice along ``axes`` through ``at``; or, if ``axes`` is None, (cos, sin, v) by angle and v."""
+    """A slice along ``axes`` through ``at``. Without axes, (cos, sin, v) by angle and v."""
 
     axes: tuple[int, int] | None
     at: np.ndarray

@@ -67,7 +67,7 @@ def rollout(
 ) -> FuncAnimation:
     """One greedy episode in ``source``, as a path over the value map, with its actions beside it.
 
-    Save it with ``.save("rollout.gif")``, or show it with ``IPython.display.HTML(....to_jshtml())``.
+    Save it with ``.save("rollout.gif")``, or show its ``.to_jshtml()`` in a notebook.
     """
     view = plane.choose(policy, axes, at)
     obs, codes, rewards = trajectory(task_for(policy, source), policy, seed)
@@ -95,7 +95,7 @@ def rollout(
 
 
 def _observations(policy: Policy, view: plane.Plane) -> np.ndarray:
-    x, y = np.meshgrid(*(np.linspace(*ends, _RESOLUTION) for ends in view.limits))
+    x, y = np.meshgrid(*(np.linspace(low, high, _RESOLUTION) for low, high in view.limits))
     return view.lift(x, y).reshape(*x.shape, *policy.obs_shape)
 
 

@@ -42,7 +42,7 @@ def section(f: KernelExpansion, x: Array) -> Section:
 
 
 def spread_points(dimension: int, count: int) -> np.ndarray:
-    """At most ``count`` points that fill the unit box: a grid, or Halton's if a grid is too coarse."""
+    """Up to ``count`` points that fill the unit box: a grid, or Halton's if that is too coarse."""
     side = int(count ** (1 / dimension) + 1e-9)
     if side >= 3 or dimension == 1:
         axes = np.meshgrid(*[np.linspace(0, 1, side)] * dimension, indexing="ij")

@@ -79,7 +79,7 @@ def drive(
 
 
 def _next_stop(config: Config, step: int) -> int:
-    """Stops depend on the config alone, never on the clock, so a resumed run makes the same ones."""
+    """Stops depend on the config alone, not on the clock, so a resumed run makes the same."""
     stride = max(25 * LEARNERS[config.rule].period(config), 2000)
     return min(config.steps, *(step - step % n + n for n in (config.eval_every, stride)))
 
@@ -97,7 +97,7 @@ def _add_report(record: Record, engine: Engine) -> None:
 
 @contextlib.contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C sets the event, so that the chunk can end and be saved. A second one raises."""
+    """The first Ctrl-C sets the event, so the chunk can end and be saved. A second raises."""
     event = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield event

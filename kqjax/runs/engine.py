@@ -26,7 +26,7 @@ class Clock:
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def compiled(self, function: Any, capacity: int, *args: Any) -> Callable[..., Any]:
-        """A jitted ``function``, compiled for ``args``, whose shapes depend on ``capacity`` alone."""
+        """A jitted ``function``, compiled for ``args``, whose shapes ``capacity`` decides."""
         if (function, capacity) not in self._compiled:
             start = time.perf_counter()
             self._compiled[function, capacity] = function.lower(*args).compile()
@@ -98,7 +98,8 @@ def unflatten(config: Config, saved: Arrays) -> State:
             leaf = np.pad(leaf, ((0, 0), (0, expected.shape[0] - leaf.shape[1]), (0, 0)))
         if leaf is None or leaf.shape[1:] != expected.shape or leaf.dtype != expected.dtype:
             raise InputError(
-                f"the checkpoint's '{name}' does not fit {config.task.name}. Has the environment changed?"
+                f"the checkpoint's '{name}' does not fit {config.task.name}. Has the "
+                "environment changed?"
             )
         leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(model), leaves)

@@ -45,7 +45,8 @@ class Folder:
         for name in FILES:
             if (self.path / name).exists():
                 raise InputError(
-                    f"{self.path} already holds {name}. Resume it, choose another folder, or ask to overwrite"
+                    f"{self.path} already holds {name}. Resume it, choose another folder, "
+                    "or ask to overwrite"
                 )
 
     def require_run(self) -> None:
@@ -70,7 +71,8 @@ class Folder:
             )
             if written.get(name) != record.settings.get(name) and not older:
                 raise InputError(
-                    f"{name} in {self.path / CONFIG} is not what the run was trained with. Undo the edit, "
+                    f"{name} in {self.path / CONFIG} is not what the run was trained with. "
+                    "Undo the edit, "
                     "or train a new run from that file. To extend this one, give resume the steps"
                 )
 

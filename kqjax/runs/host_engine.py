@@ -112,7 +112,7 @@ class HostEngine:
         return state.replace(obs=jnp.array(self._envs[job].start(0), float))
 
     def _restore(self, stacked: Any, saved: Arrays, job: int) -> State:
-        """Replay the episode under way. An environment that does not repeat itself starts a new one."""
+        """Replay the episode under way. If it does not repeat itself, start a new one."""
         state, env = jax.tree.map(lambda x: jnp.array(x[job]), stacked), self._envs[job]
         episode = int(saved["host.episode"][job])
         obs: Any = env.start(episode)
@@ -120,7 +120,10 @@ class HostEngine:
             obs = env.step(code).obs
         if np.array_equal(obs.astype(state.obs.dtype), state.obs, equal_nan=True):
             return state
-        message = f"seed {self._seeds[job]}: the environment does not repeat itself from a seed, so a new episode starts"
+        message = (
+            f"seed {self._seeds[job]}: the environment does not repeat itself from a seed, so a "
+            "new episode starts"
+        )
         warnings.warn(message, TrainingWarning, stacklevel=2)
         first = jnp.array(env.start(episode + 1), float)
         return state.replace(obs=first, greedy_known=jnp.array(False), episode_return=jnp.zeros(()))

@@ -95,7 +95,10 @@ def fit(
     if fault:
         raise InputError("the fit diverged. Raise regularizer, or scale the data down")
     if policy.expansion.overflows:
-        message = f"the dictionary was full at capacity = {config.capacity}. If the policy is poor, raise it"
+        message = (
+            f"the dictionary was full at capacity = {config.capacity}. If the policy is poor, "
+            "raise it"
+        )
         warnings.warn(message, TrainingWarning, stacklevel=2)
     return trim(policy)
 

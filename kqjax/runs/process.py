@@ -35,7 +35,7 @@ def tune_cpu(cores: int | None = None) -> None:
 
 
 def join_hosts(coordinator: str, processes: int, process_id: int) -> None:
-    """Join ``processes`` hosts, with no cluster detection. A loopback address keeps all sockets on loopback."""
+    """Join the others, with no cluster detection. A loopback address keeps all sockets there."""
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdigit():
         raise InputError(f"the coordinator must be HOST:PORT, not '{coordinator}'")
@@ -61,7 +61,8 @@ def _is_loopback(host: str) -> bool:
 
 
 def _keep_collectives_on(host: str) -> None:
-    # Gloo listens on whatever the machine's name resolves to, and JAX has no public way to say otherwise.
+    # Gloo listens on whatever the machine's name resolves to, and JAX has no public way to say
+    # otherwise.
     from jax._src import distributed, xla_bridge
     from jax._src.lib import _jax
 

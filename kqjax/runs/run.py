@@ -37,8 +37,8 @@ class Run:
         return len(self._record.jobs.all)
 
     def __repr__(self) -> str:
-        settings = self._record.settings
-        return f"Run({settings['env']}, {settings['rule']}, {len(self)} job(s), step {self._record.step})"
+        env, rule = self._record.settings["env"], self._record.settings["rule"]
+        return f"Run({env}, {rule}, {len(self)} job(s), step {self._record.step})"
 
     @property
     def config(self) -> Config:
@@ -60,20 +60,21 @@ class Run:
 
     @property
     def ranking(self) -> list[dict[str, Any]]:
-        """The grid's points, best first: ``settings``, ``iqm``, ``interval``, ``stopped``, ``indices``."""
+        """The grid's points, best first: settings, iqm, interval, stopped and indices."""
         return summary.ranking(self._record)
 
     def policy(self, index: int = 0) -> Policy:
         """The last policy of job ``index``."""
         if not isinstance(index, int | np.integer) or not -len(self) <= index < len(self):
             raise InputError(
-                f"the run has {len(self)} job(s), so index must be from 0 to {len(self) - 1}, not {index}"
+                f"the run has {len(self)} job(s), so index must be from 0 to "
+                f"{len(self) - 1}, not {index}"
             )
         state, spaces = self._record.state, self._record.spaces
         if not state:
             raise InputError("the run was stopped before it saved a policy. Resume it first")
         names = [field.name for field in dataclasses.fields(KernelExpansion)]
-        actions = {
+        actions: dict[str, Any] = {
             key: tuple(x) if isinstance(x, list) else x for key, x in spaces["actions"].items()
         }
         policy = Policy(

@@ -54,7 +54,7 @@ def summarize(record: Record) -> dict[str, Any]:
 
 
 def ranking(record: Record) -> list[dict[str, Any]]:
-    """The grid's points, best first, by the interquartile mean of their seeds' last greedy returns."""
+    """The grid's points, best first, by the interquartile mean of the last greedy returns."""
     if not record.latest:
         return []
     count, rows = len(record.seeds), []
@@ -98,8 +98,10 @@ def warnings(record: Record) -> list[str]:
             ", and more: see overflows in the metrics" if len(full) > 10 else ""
         )
         lines.append(
-            f"the dictionary was full at max_capacity = {record.settings['max_capacity']}, so the cheapest atoms "
-            f"went, beyond the budget, in this many {'fits' if fitted else 'steps'}: {counts}. If returns are "
+            f"the dictionary was full at max_capacity = {record.settings['max_capacity']}, "
+            "so the cheapest atoms "
+            f"went, beyond the budget, in this many {'fits' if fitted else 'steps'}: "
+            f"{counts}. If returns are "
             f"poor, raise max_capacity or {'novelty' if fitted else 'parsimony'}"
         )
     return lines

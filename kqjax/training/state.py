@@ -37,7 +37,7 @@ class State(struct.PyTreeNode):
 
 
 class Metrics(NamedTuple):
-    """What ``advance`` reports. The means cover that call, and are NaN if it had nothing to count."""
+    """What ``advance`` reports. Means cover that call, and are NaN if it had nothing to count."""
 
     train_return: Array  # of the episodes that ended
     train_loss: Array  # ½δ²

@@ -44,7 +44,9 @@ def test_each_rule_matches_the_paper(float64, rule, batch):
     learn = jax.jit(LEARNERS[rule].learn)
 
     batches = [Transition(*(x[t] for x in data)) for t in range(shape[0])]
-    expected = list(literal.learn(config, batches, np.linspace(-1, 1, config.action_starts)[:, None]))
+    expected = list(
+        literal.learn(config, batches, np.linspace(-1, 1, config.action_starts)[:, None])
+    )
     for t, (_, weights) in enumerate(expected):
         agent, _ = learn(config, agent, batches[t], jnp.int32(t), draws)
         assert agent.policy.order == len(weights), t

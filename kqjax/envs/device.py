@@ -29,21 +29,27 @@ def reset(task: Task, params: Any, key: Array) -> tuple[Array, Any]:
     return _flat(obs), _like(state, stepped)
 
 
-def step(task: Task, params: Any, keys: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
-    """Take the action ``code``, and start a new episode if this one ends. ``keys`` holds two."""
-    raw = _raw_step(task, params, keys[0], state, task.actions.decode(code))
+def move(task: Task, params: Any, key: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
+    """Take the action ``code``. If the episode ends, the state is of no further use."""
+    raw = _raw_step(task, params, key, state, task.actions.decode(code))
     obs, after, reward, terminated, truncated, final_obs = raw
-    obs, after = _flat(obs), _like(after, state)
     terminated, truncated = (jnp.reshape(x, ()).astype(bool) for x in (terminated, truncated))
+    reward = jnp.reshape(reward, ()).astype(float)
+    return _like(after, state), Outcome(reward, _flat(final_obs), terminated, truncated, _flat(obs))
+
+
+def step(task: Task, params: Any, keys: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
+    """``move``, and start a new episode if this one ends. ``keys`` holds two."""
+    state, outcome = move(task, params, keys[0], state, code)
+    if not _is_plain(task.env):
+        return state, outcome
 
     def restart(_: Any) -> tuple[Array, Any]:
         obs, fresh = task.env.reset_env(keys[1], params)
         return _flat(obs), _like(fresh, state)
 
-    if _is_plain(task.env):
-        obs, after = when(terminated | truncated, restart, (obs, after))
-    reward = jnp.reshape(reward, ()).astype(float)
-    return after, Outcome(reward, _flat(final_obs), terminated, truncated, obs)
+    obs, state = when(outcome.terminated | outcome.truncated, restart, (outcome.obs, state))
+    return state, outcome._replace(obs=obs)
 
 
 def _is_plain(env: Any) -> bool:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from kqjax.envs import device
 from kqjax.envs.task import Task
-from kqjax.lanes import lane_max
+from kqjax.lanes import lane_max, select
 from kqjax.learners import temporal
 from kqjax.learners.agent import Agent, Draws
 from kqjax.policy import Policy, greedy, grid_table
@@ -33,51 +33,46 @@ def episode_returns(task: Task, policy: Policy, keys: Array) -> Array:
     def episode(key: Array) -> Array:
         def one_step(carry: tuple) -> tuple:
             t, obs, env, total, running = carry
-            keys = jax.random.split(jax.random.fold_in(key, t + 1))
-            env, outcome = device.step(task, task.params, keys, env, greedy(policy, obs, table)[0])
+            action = greedy(policy, obs, table)[0]
+            env, outcome = device.move(task, task.params, jax.random.fold_in(key, t), env, action)
             total += jnp.where(running, outcome.reward, 0)
-            return (
-                t + 1,
-                outcome.obs,
-                env,
-                total,
-                running & ~(outcome.terminated | outcome.truncated),
-            )
+            running &= ~(outcome.terminated | outcome.truncated)
+            return t + 1, outcome.obs, env, total, running
 
-        start = (
-            0,
-            *device.reset(task, task.params, jax.random.fold_in(key, 0)),
-            jnp.zeros(()),
-            jnp.array(True),
-        )
-        return lax.while_loop(lambda c: lane_max(c[4]) & (c[0] < LONGEST_EPISODE), one_step, start)[
-            3
-        ]
+        # Far from the small numbers that `split` uses, so that no step shares a key with the reset.
+        first = 2**30
+        start = (first, *device.reset(task, task.params, key), jnp.zeros(()), jnp.array(True))
+        return lax.while_loop(
+            lambda c: lane_max(c[4]) & (c[0] < first + LONGEST_EPISODE), one_step, start
+        )[3]
 
     return jax.vmap(episode)(keys)
 
 
 def held_out(config: Config, key: Array) -> Transition:
-    """Short trajectories of random actions, which training never sees."""
+    """Short trajectories of random actions, which training never sees.
+
+    One that ends goes on from its own start, which spares compiling a second reset.
+    """
     task = config.task
 
-    def trajectory(key: Array) -> Transition:
-        def one_step(carry: tuple[Array, Any], keys: Array) -> tuple[tuple[Array, Any], Transition]:
-            obs, env = carry
-            action = task.actions.from_uniform(
-                jax.random.uniform(keys[2], (task.actions.dimension,))
-            )
-            env, outcome = device.step(task, task.train_params, keys[:2], env, action)
+    def trajectory(keys: Array) -> Transition:
+        start = device.reset(task, task.train_params, keys[0])
+
+        def one_step(
+            carry: tuple[Array, Any], inputs: tuple[Array, Array]
+        ) -> tuple[Any, Transition]:
+            (obs, env), (key, action) = carry, inputs
+            env, outcome = device.move(task, task.train_params, key, env, action)
             seen = Transition(
                 obs, action, outcome.reward, outcome.final_obs, outcome.terminated, jnp.array(True)
             )
-            return (outcome.obs, env), seen
+            return select(outcome.terminated | outcome.truncated, start, (outcome.obs, env)), seen
 
-        first, rest = jax.random.split(key)
-        start = device.reset(task, task.train_params, first)
-        return lax.scan(one_step, start, jax.random.split(rest, (HELD_OUT_LENGTH, 3)))[1]
+        uniform = jax.random.uniform(keys[1], (HELD_OUT_LENGTH, task.actions.dimension))
+        return lax.scan(one_step, start, (keys[2:], task.actions.from_uniform(uniform)))[1]
 
-    runs = jax.vmap(trajectory)(jax.random.split(key, HELD_OUT_RUNS))
+    runs = jax.vmap(trajectory)(jax.random.split(key, (HELD_OUT_RUNS, HELD_OUT_LENGTH + 2)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
 
 

@@ -7,6 +7,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kqjax.envs import lookup
 from kqjax.envs.task import Task
 from kqjax.errors import InputError, suggest
@@ -133,6 +135,8 @@ def _defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
             "novelty": 0.01 if task.obs_size <= 2 else 0.003,
             "capacity": capacity,
             "max_capacity": capacity,
+            # An unbounded space never runs out of unknown, so hope beyond the best would never end.
+            "optimism": 0.5 if np.isfinite([task.obs_low, task.obs_high]).all() else 0.0,
             "optimism_steps": steps * 8 // 10,
             "explore_start": given.get("explore_end", 0.3),
             "explore_end": 0.3,

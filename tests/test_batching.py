@@ -107,7 +107,7 @@ def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
         "probes:Chain", rule="semi-gradient", steps=600, bandwidth=[0.2, 0.4], capacity=16
     )
     grid = {
-        "parsimony": [1e6, 1e-3],  # the first prunes everything
+        "parsimony": [1e6, 0.1],  # the first prunes everything
         "step_size": [0.2, 0.4],
         "averaging_rate": [0.9],
         "discount": [0.5],
@@ -118,7 +118,7 @@ def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
     assert len(traces) == 1
     assert len(result) == 16
     assert [(row["settings"]["parsimony"], row["iqm"]) for row in result.ranking] == [
-        (1e-3, 1)
+        (0.1, 1)
     ] * 4 + [(1e6, 0)] * 4
     best = result.ranking[1]
     np.testing.assert_allclose(

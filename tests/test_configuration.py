@@ -63,7 +63,7 @@ def test_a_bad_file(content, message, tmp_path):
         ("pendulum", {"steps": True}, "must be a number"),
         ("pendulum", {"steps": 100}, "before the first fit"),
         ("pendulum", {"rule": "hybird"}, "Did you mean 'hybrid'?"),
-        ("pendulum", {"value_min": 1}, "below value_max"),
+        ("pendulum", {"value_min": 1, "value_max": 0}, "below value_max"),
         ("pendulum", {"env_params": {"max_torqe": 1}}, "Did you mean 'max_torque'?"),
         ("pendulum", {"env_params": {"g": "ten"}}, "must be a number"),
         ("paper-16", {"step_size": 1.5}, "step_size must be in (0, 1]"),

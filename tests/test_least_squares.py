@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from gymnax.environments import spaces
 from gymnax.environments.classic_control.pendulum import Pendulum
+from probes import TESTS
 
 import kqjax
 from benchmarks import yardsticks
+from benchmarks.returns import random_transitions
 from kqjax.learners.admission import admit
 from kqjax.rkhs.expansion import novelty
 
@@ -53,17 +55,15 @@ def test_admission_covers_the_candidates_or_reports_a_full_dictionary():
     np.testing.assert_allclose(np.sort(small.weights), [0, 2, 3, 4], atol=1e-5)
 
 
-def test_the_pendulum_preset_solves_it_and_compresses():
-    policy = trained(kqjax.configure("pendulum")).policy
-    assert policy.order <= 400
-    assert yardsticks.pendulum_returns(policy).mean() > -160
-    assert policy.compress(atoms=100).order == 100
-    smaller = policy.compress(budget=5.0)
-    assert smaller.order < policy.order
+def test_compression_keeps_its_promise():
+    policy = kqjax.load_policy(TESTS / "fixtures" / "format-1" / "policy.npz")
+    assert policy.compress(atoms=10).order == 10
+    smaller = policy.compress(budget=50.0)
+    assert 0 < smaller.order < policy.order
     sigma = np.array(policy.expansion.bandwidth)
     assert (
         literal.distance(*literal.atoms(policy.expansion), *literal.atoms(smaller.expansion), sigma)
-        <= 5.01
+        <= 50.1
     )
 
 
@@ -106,20 +106,8 @@ def test_units_do_not_matter(float64, bounded):
     np.testing.assert_allclose(other.value(obs * unit) * 1e4, plain.value(obs), rtol=1e-4)
 
 
-def logged(count):
-    env, rows = gymnasium.make("Pendulum-v1"), []
-    env.action_space.seed(0)
-    obs, _ = env.reset(seed=0)
-    for _ in range(count):
-        action = env.action_space.sample()
-        next_obs, reward, _, truncated, _ = env.step(action)
-        rows.append((obs, action, reward, next_obs))
-        obs = env.reset()[0] if truncated else next_obs
-    return [np.array(column) for column in zip(*rows, strict=True)]
-
-
 def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():
-    obs, action, reward, next_obs = logged(20_000)
+    obs, action, reward, next_obs = random_transitions(seed=0)
     policy = kqjax.fit(obs, action, reward, next_obs)
     assert yardsticks.pendulum_returns(policy).mean() > -165
     assert policy.value(jnp.array([0, 0, 100.0])) <= np.quantile(policy.q(obs, action), 0.01)

@@ -112,14 +112,13 @@ def wait_for_save(process, folder, saves):
     ids=["replay", "least squares"],
 )
 def test_a_killed_or_interrupted_run_ends_as_if_left_alone(source, tmp_path):
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     train = ["train", *source, "checkpoint_seconds=0", "--seeds", 2, "--quiet", "--out"]
-    finish(cli(*train, whole, env=cache))
+    finish(cli(*train, whole))
 
     command, rng = [*train, broken], random.Random(0)
     for sign in (signal.SIGKILL, signal.SIGKILL, signal.SIGINT):
-        process = cli(*command, env=cache)
+        process = cli(*command)
         wait_for_save(process, broken, 3)
         with pytest.raises(kqjax.InputError, match="another process"):
             kqjax.resume(broken)
@@ -129,7 +128,7 @@ def test_a_killed_or_interrupted_run_ends_as_if_left_alone(source, tmp_path):
         command = ["resume", broken, "--quiet"]
     assert f"saved at step {kqjax.load_run(broken).summary['step']}" in err
     assert "Traceback" not in err
-    finish(cli(*command, env=cache))
+    finish(cli(*command))
     assert_same_run(whole, broken)
 
 

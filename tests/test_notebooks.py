@@ -1,0 +1,15 @@
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from probes import TESTS
+
+
+@pytest.mark.parametrize("name", ["1-first-run", "2-seeds-and-sweeps", "3-your-own-environment"])
+def test_a_notebook_is_saved_with_outputs_and_runs_at_a_small_size(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(TESTS.parent))
+    notebook = nbformat.read(TESTS.parent / "notebooks" / f"{name}.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+    (sizes,) = [cell for cell in cells if "parameters" in cell.metadata.get("tags", [])]
+    sizes.source = "STEPS, SEEDS = 600, 2"
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()

@@ -32,14 +32,12 @@ def main() -> None:
     cases = {
         "256 seeds of paper-16, 100,000 steps": (2, "paper-16", {"steps": 100_000}, 256, "auto")
     }
-    for name in ("paper-16", "pendulum"):
-        cases |= {
-            f"10 seeds of {name}, {cores} core(s)": (cores, name, {}, 10, "auto")
-            for cores in (1, 2)
-        }
-        cases |= {
-            f"32 seeds of {name}, {way}": (2, name, {}, 32, way) for way in ("sequential", "vmap")
-        }
+    for name, shorter in {"paper-16": 150_000, "pendulum": 2000}.items():
+        for cores in (1, 2):
+            cases[f"10 seeds of {name}, {cores} core(s)"] = (cores, name, {}, 10, "auto")
+        settings = {"steps": shorter, "eval_every": shorter}
+        for way in ("sequential", "vmap"):
+            cases[f"32 seeds of {name}, {shorter} steps, {way}"] = (2, name, settings, 32, way)
     results = {
         name: common.show(
             name,

@@ -63,7 +63,7 @@ def main() -> None:
         print(json.dumps(measure(*json.loads(args.measure))))
         return
     cases: dict[str, tuple] = {name: (name, {}, True, True) for name in ORDERS}
-    cases |= {f"{name} without tune_cpu": (name, {}, False, False) for name in ORDERS}
+    cases["paper-16 without tune_cpu"] = ("paper-16", {}, False, False)
     cases["paper-16, ten times the steps"] = (
         "paper-16",
         {"steps": 5_000_000, "eval_every": 25_000},
@@ -71,16 +71,10 @@ def main() -> None:
         False,
     )
     for replay in ("uniform", "prioritized"):
-        for size in (20_000, 200_000, 2_000_000):
-            settings = {"replay": replay, "buffer_size": size, "steps": 2_000_000}
+        for size in (10_000, 1_000_000):
+            settings = {"replay": replay, "buffer_size": size, "steps": 1_000_000}
             cases[f"{replay} replay from {size}"] = ("paper-12", settings, True, False)
     cases["pendulum"] = ("pendulum", {}, True, False)
-    cases["pendulum, ten times the steps"] = (
-        "pendulum",
-        {"steps": 40_000, "buffer_size": 4000},
-        True,
-        False,
-    )
     results = {
         name: common.show(
             name, common.in_process("benchmarks.speed", "--measure", json.dumps(case), cores=1)

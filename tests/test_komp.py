@@ -55,6 +55,20 @@ def test_float32_stays_within_the_budget(kind):
         assert literal.distance(*literal.atoms(f), points, weights, SIGMA) <= budget * 1.01
 
 
+@pytest.mark.parametrize("spread", [0, 1e-3])
+@pytest.mark.parametrize("path", ["general", "fast"])
+def test_float32_survives_batches_full_of_repeats(path, spread):
+    for seed in range(10):
+        rng, f = np.random.default_rng(seed), KernelExpansion.empty(SIGMA, 64)
+        pool, pool_weights = 0.5 * rng.normal(size=(25, 2)), rng.normal(size=25)
+        for filled in range(1, 25):
+            drawn = rng.integers(filled, size=8)
+            new = pool[drawn] + spread * rng.normal(size=(8, 2)), pool_weights[drawn]
+            exact = map(np.concatenate, zip(literal.atoms(f), new, strict=True))
+            f = komp(f.append(*new), 0.3) if path == "general" else fast(f, *new, 0.3, 64)[0]
+            assert literal.distance(*literal.atoms(f), *exact, SIGMA) <= 0.303
+
+
 def test_empty_and_emptied():
     f = komp(KernelExpansion.empty(SIGMA, 16), 1.0)
     assert (f.order, f.norm(), f(jnp.ones(2))) == (0, 0, 0)

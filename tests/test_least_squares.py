@@ -58,12 +58,13 @@ def test_admission_covers_the_candidates_or_reports_a_full_dictionary():
 def test_compression_keeps_its_promise():
     policy = kqjax.load_policy(TESTS / "fixtures" / "format-1" / "policy.npz")
     assert policy.compress(atoms=10).order == 10
-    smaller = policy.compress(budget=50.0)
+    budget = 0.2 * float(policy.expansion.norm())
+    smaller = policy.compress(budget=budget)
     assert 0 < smaller.order < policy.order
     sigma = np.array(policy.expansion.bandwidth)
     assert (
         literal.distance(*literal.atoms(policy.expansion), *literal.atoms(smaller.expansion), sigma)
-        <= 50.1
+        <= 1.001 * budget
     )
 
 

@@ -119,14 +119,14 @@ def test_replay_reaches_the_same_values(replay, batch):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"rule": "least-squares", "regularizer": 0.01},
+        {"rule": "least-squares", "regularizer": 1e-3, "novelty": 1e-3},
         {"rule": "semi-gradient", "action_search": "random", "steps": 20_000},
     ],
     ids=["least squares", "random starts"],
 )
 def test_two_action_dimensions(settings):
     policy = learned(Target(), bandwidth=[0.2, 1.0, 1.0], capacity=128, parsimony=0.01, **settings)
-    np.testing.assert_allclose(policy(jnp.ones(1)), [0.5, -0.25], atol=0.05)
+    assert Target().merit(policy(jnp.ones(1))) > 0.98
     np.testing.assert_allclose(policy.value(jnp.zeros(1)), 0.5, atol=0.03)
 
 

@@ -38,6 +38,12 @@ class RewardRange(NamedTuple):
 def value_bounds(config: Config, rewards: RewardRange) -> tuple[Array, Array]:
     """What a bootstrapped value is clipped to."""
     low, high = rewards.returns(config.discount)
+    if config.softmax_sharpness is not None:
+        # At each step, the smoothed maximum adds up to log(volume)/η.
+        extra = np.log(config.task.actions.volume) / (
+            config.softmax_sharpness * (1 - config.discount)
+        )
+        low, high = low + jnp.minimum(extra, 0), high + jnp.maximum(extra, 0)
     if config.prior is not None:
         low, high = jnp.minimum(low, config.prior), jnp.maximum(high, config.prior)
     return (

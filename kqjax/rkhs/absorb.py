@@ -63,7 +63,6 @@ def _make_border(
     f: KernelExpansion, points: Array, weights: Array, budget: Array, backward: Array
 ) -> _Border:
     n, pending = len(weights), weights != 0
-    jitter = factor.jitter(weights.dtype)
     if n > 2:
         y = dot(kernel_row(f, points), f.root.T)
         b, overlap = dot(y, f.root), dot(y, y.T)
@@ -81,19 +80,30 @@ def _make_border(
         b, overlap = jnp.stack(bs), jnp.array([[dot(u, v) for v in ys] for u in ys])
     schur = (gaussian(points, points.T, f.bandwidth) if n > 1 else 1) - overlap
 
-    def add_row(i: int, corner: Array) -> Array:
-        y = factor.mix(schur[i], corner.T)
-        # For points that the dictionary already spans, `schur` is mostly rounding, and may be
-        # indefinite. Holding y to Cauchy-Schwarz keeps that from being magnified into R.
-        length, explained = jnp.maximum(schur[i, i], 0), factor.mix(y, y)
-        y *= jnp.where(explained > length, jnp.sqrt(length / explained), 1)
-        residual = jnp.maximum(length - explained, 0) + jitter
-        here = jnp.arange(n) == i
-        row = (here - factor.mix(y, corner)) * lax.rsqrt(residual)
-        return jnp.where(here[:, None] & pending[i], row, corner)
-
-    corner = repeat(n, add_row, jnp.zeros((n, n), weights.dtype))
+    corner = _corner(schur, pending)
     return _Border(-factor.mix(corner, b), corner, pending, weights, f.weights, budget**2)
+
+
+def _corner(schur: Array, pending: Array) -> Array:
+    """The inverse of the Cholesky factor of ``schur`` + jitter, over the pending atoms.
+
+    By elimination, since a batch may repeat a point, and multiplying by the rows found so far
+    would then magnify their rounding with each row.
+    """
+    index = jnp.arange(len(pending))
+
+    def eliminate(i: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, corner = carry
+        lengths = jnp.maximum(jnp.diagonal(rest), 0)
+        scale = jnp.where(pending[i], factor.pivot_scale(lengths[i], len(index) > 2), 0)
+        # For points that are already spanned, `rest` is mostly rounding, and may be indefinite.
+        # Holding its column to Cauchy-Schwarz keeps that from being magnified into R.
+        bound = jnp.sqrt(lengths)
+        column = jnp.where(index > i, jnp.clip(rest[i] * scale, -bound, bound), 0)[:, None]
+        row = corner[i] * scale
+        return rest - column * column.T, jnp.where(index[:, None] == i, row, corner - column * row)
+
+    return repeat(len(index), eliminate, (schur, jnp.eye(len(index), dtype=schur.dtype)))[1]
 
 
 def _old_atom_within(f: KernelExpansion, weights: Array, extra: ArrayLike, cost: Array) -> Array:

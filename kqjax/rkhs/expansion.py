@@ -130,8 +130,7 @@ def insert(
     """Put one atom in the first free slot, if ``do``."""
     slot = (jnp.arange(f.capacity) == jnp.argmin(f.live)) & do
     y, b = factor.project(f.root, kernel_row(f, point))
-    jitter = factor.jitter(y.dtype)
-    row = jnp.where(do, (slot - b) * lax.rsqrt(jnp.maximum(1 - dot(y, y), 0) + jitter), 0)
+    row = jnp.where(do, (slot - b) * factor.pivot_scale(1 - dot(y, y), crowded=True), 0)
     return f.replace(
         centers=jnp.where(slot, point[:, None], f.centers),
         weights=jnp.where(slot, weight, f.weights),

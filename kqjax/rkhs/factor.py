@@ -25,6 +25,17 @@ def jitter(dtype: Any) -> float:
     return 1e-9 if dtype == jnp.float64 else 1e-6
 
 
+def pivot_scale(residual: Array, crowded: bool) -> Array:
+    """1/√s for a new atom at squared distance ``residual`` from the span of the others.
+
+    Each near twin that joins R magnifies R's rounding. One or two, removed again at once, do no
+    harm. Where a ``crowded`` batch of them may come in, s gets a floor, which in float32 is
+    1e-4. That overstates the cost of removing them, so the budget still holds.
+    """
+    s = jnp.maximum(residual, 0) + jitter(residual.dtype)
+    return lax.rsqrt(jnp.maximum(s, 1000 * jnp.finfo(s.dtype).eps) if crowded else s)
+
+
 def factorize(gram: Array, live: Array) -> Array:
     """R, afresh. It holds NaN if rounding has made ``gram`` indefinite."""
     both = live[:, None] & live

@@ -79,7 +79,11 @@ def fit(
         "warmup_steps": count,
         "fit_every": min(count, 1000),
     }
-    config = from_settings(sizes | settings, task)
+    # A strong ridge would drag thinly covered states down to the low prior.
+    defaults = {"regularizer": 0.01} | (
+        {} if "bandwidth" in settings else {"bandwidth_scale": 0.85}
+    )
+    config = from_settings(sizes | defaults | settings, task)
     memory.largest_wave(
         config, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
     )

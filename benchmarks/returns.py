@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 
 import kqjax
-from benchmarks import common, linear_quadratic
+from benchmarks import common
 
 PRESETS = ("pendulum", "mountain-car", "cartpole")
 AUTOMATIC = (
@@ -35,6 +35,8 @@ def of_run(name: str, config: kqjax.Config) -> dict:
     run = common.trained(name, config)
     sizes = {"steps": config.steps, "orders": run.metrics["model_order"][:, -1].tolist()}
     if "LinearQuadratic" in config.task.name:
+        from benchmarks import linear_quadratic  # imports gymnax, so not before set_up
+
         ratios = [round(linear_quadratic.cost_ratio(run.policy(i)), 3) for i in range(len(run))]
         return row(ratios, **sizes) | {"worst": max(ratios)}
     return row(common.scores(run), **sizes)

@@ -91,6 +91,10 @@ class _Fit(NamedTuple):
     norm: Array  # ‖θ‖, which is the Hilbert norm of Q − q₀
 
 
+def _put(blocks: Array, index: Array, block: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(blocks, block, index, 0)
+
+
 def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
     f, buffer = agent.policy.expansion, agent.buffer
     rows = jnp.pad(buffer.rows, ((0, -buffer.size % _BLOCK), (0, 0)))
@@ -105,10 +109,8 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
         block = buffer.unpack(rows[i])
         features = dot(kernel_row(f, block.point) * filled[i, :, None], f.root.T)
         return _Design(
-            lax.dynamic_update_index_in_dim(d.features, features, i, 0),
-            lax.dynamic_update_index_in_dim(
-                d.next_factor, leading_factor(f, block.next_obs).T, i, 0
-            ),
+            _put(d.features, i, features),
+            _put(d.next_factor, i, leading_factor(f, block.next_obs).T),
             d.gram + dot(features.T, features),
             d.feature_sum + dot(jnp.ones(_BLOCK), features),
         )
@@ -123,8 +125,8 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
     lower = lax.linalg.cholesky(design.gram + jnp.diag(ridge), symmetrize_input=False)
     low, high = automatic.value_bounds(config, agent.rewards)
 
-    def sweep(i: Array, carry: tuple) -> tuple:
-        weights, prior, _ = carry
+    def sweep(_: Array, carry: tuple) -> tuple:
+        weights, prior = carry[:2]
         by_action = agent.table * weights
         ceiling = jnp.maximum(high, prior)  # or the prior's hope would not travel
 
@@ -134,12 +136,9 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
                 value = scores.max(axis=0)
             else:
                 value = temporal.smoothed_max(config, agent.policy, scores.T)
-            y = data.reward[i] + jnp.where(
-                data.terminal[i], 0, config.discount * jnp.clip(value, low, ceiling)
-            )
-            return lax.dynamic_update_index_in_dim(sums[0], y, i, 0), sums[1] + dot(
-                y - prior, design.features[i]
-            )
+            future = config.discount * jnp.clip(value, low, ceiling)
+            y = data.reward[i] + jnp.where(data.terminal[i], 0, future)
+            return _put(sums[0], i, y), sums[1] + dot(y - prior, design.features[i])
 
         targets, moment = over_blocks(add_targets, (jnp.zeros(filled.shape), jnp.zeros(f.capacity)))
         new_prior = _prior(config, agent, step, targets, filled)

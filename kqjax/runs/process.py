@@ -20,7 +20,8 @@ def tune_cpu(cores: int | None = None) -> None:
     """Make each of ``cores`` (default: all) a JAX device, and let XLA fuse whole loops.
 
     This changes the whole process, so it is never done for you, except by the command line. Call
-    it before anything else uses JAX. Choices already made in the environment are kept.
+    it before anything uses JAX, which importing gymnax does.
+    Choices already made in the environment are kept.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "xla_force_host_platform_device_count" in flags
@@ -29,7 +30,9 @@ def tune_cpu(cores: int | None = None) -> None:
         try:
             jax.config.update("jax_num_cpu_devices", count)
         except RuntimeError as error:
-            raise InputError("call tune_cpu before anything else uses JAX") from error
+            raise InputError(
+                "call tune_cpu before anything uses JAX; importing gymnax does"
+            ) from error
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={_ONE_FUNCTION}".strip()
 

@@ -19,7 +19,7 @@ AUTOMATIC = (
     "Acrobot-v1",
     "MountainCar-v0",
 )
-ATOMS = (300, 200, 150, 100, 75, 50, 25)
+ATOMS = (300, 200, 150, 100, 50)
 
 
 def row(values: list[float], **more: object) -> dict:

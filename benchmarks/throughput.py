@@ -23,13 +23,13 @@ def rate(name: str, seeds: int, batching: str, **settings: int) -> int:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 8, 32])
-    parser.add_argument("--capacities", type=int, nargs="+", default=[64, 128, 256, 512])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 32])
+    parser.add_argument("--capacities", type=int, nargs="+", default=[64, 256])
     parser.add_argument("--batching", nargs="+", default=["sequential", "vmap"])
     args = parser.parse_args()
     common.set_up()
     warnings.simplefilter("ignore", kqjax.TrainingWarning)  # the small capacities are meant to fill
-    results, few = {"devices": jax.device_count()}, args.seeds[len(args.seeds) // 2]
+    results, few = {"devices": jax.device_count()}, args.seeds[-1]
     for name in STEPS:
         for batching in args.batching:
             label = f"{name}, {batching}, by seeds"

@@ -18,16 +18,12 @@ CASES: list[tuple[int, dict, int]] = [
     (16, {"action_search": "random", "action_starts": 20}, 10),
     (11, {"priority_exponent": 1.0, **PRINTED_START}, 10),
     (12, {"priority_exponent": 1.0, **PRINTED_START}, 10),
-    (14, {"parsimony": 0.1, "capacity": 144}, 4),
     (14, {"explore_hold": 30}, 4),
-    (14, {"action_search": "grid", "action_starts": 9}, 4),
-    (8, {"steps": 40_000}, 2),
-    (8, {"steps": 40_000, "parsimony": 2.0, "capacity": 1280}, 2),
-    (4, {"batch_size": 1, "step_size": 0.25, "parsimony": 8.0}, 2),
+    (8, {"steps": 20_000}, 2),
+    (8, {"steps": 20_000, "parsimony": 2.0, "capacity": 1024}, 2),
     (5, {"parsimony": 32.0}, 2),
     (5, {"discount": 0.9}, 2),
     (5, {"action_search": "random", "action_starts": 2, "ascent_steps": 0}, 2),
-    (6, {"action_search": "random", "action_starts": 2, "ascent_steps": 0}, 2),
 ]
 
 

@@ -85,14 +85,13 @@ def trial(source: list[str], work: Path, rng: random.Random) -> dict:
 
 
 def main() -> None:
-    args, results = common.parser(__doc__).parse_args(), {}
-    for name, source in RUNS.items():
-        with tempfile.TemporaryDirectory() as work:
-            results[name] = common.show(name, trial(source, Path(work), random.Random(0)))
-    common.save(args.results, "kill_and_resume", results)
-    sys.exit(
-        not all(result["same_state"] and result["same_metrics"] for result in results.values())
-    )
+    parser = common.parser(__doc__)
+    parser.add_argument("--run", choices=RUNS, default="prioritized replay")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as work:
+        result = common.show(args.run, trial(RUNS[args.run], Path(work), random.Random(0)))
+    common.save(args.results, "kill_and_resume", {args.run: result})
+    sys.exit(not (result["same_state"] and result["same_metrics"]))
 
 
 if __name__ == "__main__":

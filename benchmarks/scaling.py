@@ -30,7 +30,13 @@ def main() -> None:
         print(json.dumps(measure(*json.loads(args.measure))))
         return
     cases = {
-        "256 seeds of paper-16, 100,000 steps": (2, "paper-16", {"steps": 100_000}, 256, "auto")
+        "256 seeds of paper-16, 100,000 steps": (
+            2,
+            "paper-16",
+            {"steps": 100_000, "eval_every": 50_000},
+            256,
+            "auto",
+        )
     }
     for name, shorter in {"paper-16": 150_000, "pendulum": 2000}.items():
         for cores in (1, 2):

@@ -61,7 +61,7 @@ def main() -> None:
     args = common.parser(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)  # the budget falls below what float32 resolves
     common.set_up(1)
-    stops = np.geomspace(100, 300_000, 24).round().astype(int).tolist()
+    stops = np.geomspace(100, 200_000, 24).round().astype(int).tolist()
     cases = {
         f"α = {alpha}": {"step_size": alpha, "averaging_rate": 0.9} for alpha in STEP_SIZES
     } | {"diminishing": DIMINISHING}

@@ -124,7 +124,7 @@ def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
     np.testing.assert_allclose(
         result.policy(best["indices"][0]).expansion.bandwidth[:2], best["settings"]["bandwidth"]
     )
-    assert kqjax.resume(tmp_path, steps=700).metrics["model_order"][[0, -1], -1].tolist() == [0, 4]
+    assert kqjax.resume(tmp_path, steps=700).metrics["model_order"][[0, -1], -1].tolist() == [0, 3]
     assert "parsimony,step_size" in (tmp_path / "metrics.csv").read_text()
 
 

@@ -39,7 +39,8 @@ class HostEngine:
                 f"{task.name} steps on the host, so it cannot be vmapped or shared among hosts"
             )
         self.clock, self.layout = Clock(), {"batching": "sequential", "devices": 1, "wave": 1}
-        self._configs, self._seeds = configs, seeds
+        # As arrays, or every call would convert each setting again.
+        self._configs, self._seeds = jax.tree.map(jnp.asarray, configs), seeds
         self._capacity = engine.saved_capacity(saved) if saved else configs[0].capacity
         self._free = memory.free_bytes(jax.devices()[:1], memory_gb)
         memory.largest_wave(configs[0], self._capacity, len(seeds), self._free)

@@ -28,11 +28,15 @@ CASES: list[tuple[int, dict, int]] = [
 
 
 def main() -> None:
-    args = common.parser(__doc__).parse_args()
+    parser = common.parser(__doc__)
+    parser.add_argument("--rows", type=int, nargs="+", default=range(1, 17), help="default: all")
+    args = parser.parse_args()
     common.set_up()
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
     results = {}
     for i, (row, changes, seeds) in enumerate(CASES):
+        if row not in args.rows:
+            continue
         run = common.trained(f"departure-{i}", kqjax.configure(f"paper-{row}", **changes), seeds)
         found = paper_table.by_seed(run)
         found["stopped_at"] = np.array([result["stopped_at"] for result in run.summary["results"]])

@@ -59,10 +59,13 @@ def cell(values: np.ndarray, digits: int) -> str:
 
 
 def main() -> None:
-    args = common.parser(__doc__).parse_args()
+    parser = common.parser(__doc__)
+    parser.add_argument("--rows", type=int, nargs="+", default=range(1, 17), help="default: all")
+    args = parser.parse_args()
     common.set_up()
     table, rows, seconds = HEADING, [], {}
-    for number, (order, loss, reward) in enumerate(PRINTED, 1):
+    for number in args.rows:
+        order, loss, reward = PRINTED[number - 1]
         run = common.trained(f"paper-{number}", kqjax.configure(f"paper-{number}"))
         found, car = by_seed(run), number > 8
         seconds[number] = round(run.summary["train_seconds"] + run.summary["compile_seconds"])

@@ -47,7 +47,7 @@ def assert_matches(folder, reference, devices):
 
 
 def test_four_devices_match_one(one_device, tmp_path):
-    finish(cli("train", *SHORT, "--cores", 4, "--batching", "vmap", "--out", tmp_path, env=X64))
+    finish(cli("train", *SHORT, "--cores", 4, "--out", tmp_path, env=X64))
     assert_matches(tmp_path, one_device, devices=4)
     with pytest.raises(kqjax.InputError, match="JAX_ENABLE_X64=1"):
         kqjax.resume(tmp_path, steps=700)

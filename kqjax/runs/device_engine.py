@@ -35,6 +35,8 @@ class DeviceEngine:
         devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
         if batching == "auto":
             batching = "sequential" if devices[0].platform == "cpu" else "vmap"
+        if batching == "vmap" and devices[0].platform == "cpu" and jax.process_count() == 1:
+            devices = devices[:1]  # vmapped batches on several CPU devices at once can hang
         self._mesh = Mesh(np.array(devices), ("seeds",))
         self._capacity = engine.saved_capacity(saved) if saved else self._config.capacity
         self._free = memory.free_bytes(devices, memory_gb)

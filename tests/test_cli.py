@@ -1,3 +1,4 @@
+import shlex
 import shutil
 
 import pytest
@@ -10,7 +11,7 @@ from kqjax import cli
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.process, "tune_cpu", lambda cores: None)  # JAX has started already
+    monkeypatch.setattr("kqjax.runs.process.tune_cpu", lambda cores: None)  # JAX has started
 
     def run(*args, code=0):
         found = cli.main([str(arg) for arg in args])
@@ -22,17 +23,8 @@ def command(capsys, monkeypatch, tmp_path):
 
 
 def test_from_training_to_export(command, tmp_path):
-    train = [
-        "train",
-        "probes:Chain",
-        "--seeds",
-        2,
-        "--steps",
-        "4e2",
-        "--set",
-        "capacity=16",
-        "env_params.prize=7",
-    ]
+    train = shlex.split("train probes:Chain --seeds 2 --steps 4e2")
+    train += ["--set", "capacity=16", "env_params.prize=7"]
     out, err = command(*train, "--set", "discount=.5")
     assert "Chosen automatically" in out
     assert "step 400/400: median return 7.0" in err

@@ -33,7 +33,7 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.process, "tune_cpu", lambda cores: None)  # JAX has started already
+    monkeypatch.setattr("kqjax.runs.process.tune_cpu", lambda cores: None)  # JAX has started
     monkeypatch.setattr(kqjax, "tune_cpu", lambda: None)
 
 
@@ -99,7 +99,8 @@ def test_everything_public_is_documented():
     assert [
         name for name in kqjax.__all__ if not re.search(rf"[`.]{name}\b", text("docs/api.md"))
     ] == []
-    flags = set(re.findall(r'"(--[a-z-]+)"', text("kqjax/cli.py")))
+    flags = set(re.findall(r'"(--[a-z-]+)"', text("kqjax/cli/arguments.py")))
+    assert len(flags) > 20
     assert [flag for flag in flags if flag not in text("docs/command-line.md")] == []
 
 

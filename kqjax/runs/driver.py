@@ -71,9 +71,9 @@ def drive(
                 save()
                 saved_at = time.monotonic()
             if stop:
-                raise KeyboardInterrupt(
-                    f"saved at step {target} in {folder.path}" if folder else "nothing saved"
-                )
+                if folder is None:
+                    raise KeyboardInterrupt("nothing saved")
+                raise KeyboardInterrupt(f"saved at step {target}; resume {folder.path} to go on")
     for line in summary.warnings(record):
         warnings.warn(line, TrainingWarning, stacklevel=4)
 

@@ -14,27 +14,23 @@ from kqjax.runs.run import Run
 def print_run(run: Run, folder: str) -> None:
     summary = run.summary
     if summary["grid"]:
-        _print(
-            ["rank", *summary["grid"], "return (IQM)", "95% interval", "stopped", "first index"],
-            (
-                [
-                    rank,
-                    *row["settings"].values(),
-                    row["iqm"],
-                    row["interval"],
-                    row["stopped"],
-                    row["indices"][0],
-                ]
-                for rank, row in enumerate(run.ranking, 1)
-            ),
-        )
+        _print_ranking(run)
     else:
         _print_seeds(run)
     print(
-        f"{summary['env']}, {summary['rule']}, {summary['step']} steps: trained in "
-        f"{summary['train_seconds']:.1f} s, "
+        f"{summary['env']}, {summary['rule']}, {summary['step']} steps: "
+        f"trained in {summary['train_seconds']:.1f} s, "
         f"compiled in {summary['compile_seconds']:.1f} s. Saved in {folder}"
     )
+
+
+def _print_ranking(run: Run) -> None:
+    rows = []
+    for rank, point in enumerate(run.ranking, 1):
+        scores = [point["iqm"], point["interval"], point["stopped"], point["indices"][0]]
+        rows.append([rank, *point["settings"].values(), *scores])
+    headings = ["return (IQM)", "95% interval", "stopped", "first index"]
+    _print(["rank", *run.summary["grid"], *headings], rows)
 
 
 def _print_seeds(run: Run) -> None:
@@ -57,23 +53,15 @@ def _print_seeds(run: Run) -> None:
 
 
 def print_returns(run: Run, env: str, returns: dict[int, np.ndarray]) -> None:
-    results = run.summary["results"]
-    _print(
-        ["index", "seed", "mean return", "deviation", "worst", "best"],
-        (
-            [
-                index,
-                results[index]["seed"] if results else None,
-                *map(float, (x.mean(), x.std(), x.min(), x.max())),
-            ]
-            for index, x in returns.items()
-        ),
-    )
-    means = [x.mean() for x in returns.values()]
-    print(
-        f"{env}, {len(next(iter(returns.values())))} episodes each: median of the means "
-        f"{np.median(means):.2f}"
-    )
+    seeds = run.summary["seeds"]
+    rows = [
+        [index, seeds[index % len(seeds)], *map(float, (x.mean(), x.std(), x.min(), x.max()))]
+        for index, x in returns.items()
+    ]
+    _print(["index", "seed", "mean return", "deviation", "worst", "best"], rows)
+    table = np.array(list(returns.values()))
+    median = np.median(table.mean(axis=1))
+    print(f"{env}, {table.shape[1]} episodes each: median of the means {median:.2f}")
 
 
 def _print(headings: list[str], rows: Iterable[list[Any]]) -> None:

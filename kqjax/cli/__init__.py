@@ -1,0 +1,32 @@
+"""The command line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from kqjax.cli.arguments import parser
+from kqjax.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Gives 0; 1 if a write failed or every seed was stopped; 2 for bad input; 130 on Ctrl-C."""
+    try:
+        args = parser().parse_args(argv)
+        sys.path.append(os.getcwd())  # where a module:Name is most likely to be
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return args.command(args) or 0
+    except InputError as error:
+        _say(f"error: {error}")
+        return 2
+    except OSError as error:
+        _say(f"error: {error.strerror if error.strerror and not error.filename else error}")
+        return 1
+    except KeyboardInterrupt as interrupt:
+        _say(f"interrupted; {interrupt}" if interrupt.args else "interrupted")
+        return 130
+
+
+def _say(text: str) -> None:
+    print("kqjax:", " ".join(text.splitlines()), file=sys.stderr)

@@ -1,0 +1,105 @@
+"""The commands' flags."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from kqjax.cli import commands
+from kqjax.cli.values import value
+from kqjax.errors import InputError
+from kqjax.runs.driver import BATCHINGS
+
+Add = Callable[..., Any]  # a parser's add_argument
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # A later flag must not be able to break a script that abbreviated an earlier one.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="kqjax", description="Kernel Q-learning in JAX.")
+    choices = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, function: Callable[..., Any]) -> argparse.ArgumentParser:
+        sub = choices.add_parser(name, help=function.__doc__, description=function.__doc__)
+        sub.set_defaults(command=function)
+        return sub
+
+    _new_run(command("train", commands.train).add_argument)
+    _sweep(command("sweep", commands.sweep).add_argument)
+    _resume(command("resume", commands.resume).add_argument)
+    _eval(command("eval", commands.evaluate).add_argument)
+    _plot(command("plot", commands.plot).add_argument)
+    _export(command("export", commands.export))
+    command("presets", commands.presets)
+    return top
+
+
+def _new_run(add: Add) -> None:
+    add("source", help="a preset, a TOML file, an environment's id, gymnasium:ID, or module:Name")
+    add("--seeds", type=value, default=1, metavar="N", help="how many seeds (default: 1)")
+    add("--seed", type=value, default=0, metavar="FIRST", help="the first seed (default: 0)")
+    add("--steps", type=value, metavar="N", help="steps for each seed")
+    add("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
+    add("--overwrite", action="store_true", help="replace the run in DIR")
+    add("--set", **_MANY, default=[], metavar="KEY=VALUE", help="change settings")
+    _placement(add)
+
+
+def _sweep(add: Add) -> None:
+    add("--grid", **_MANY, required=True, metavar="KEY=A,B", help="the values to try")
+    _new_run(add)
+
+
+def _resume(add: Add) -> None:
+    _saved_run(add)
+    add("--steps", type=value, metavar="TOTAL", help="extend the run to this many steps")
+    _placement(add)
+
+
+def _eval(add: Add) -> None:
+    _saved_run(add)
+    add("--episodes", type=value, default=100, metavar="N", help="for each policy (default: 100)")
+    add("--seed", type=value, default=0, help="decides the starts (default: 0)")
+    add("--index", type=int, help="the one job to evaluate (default: all)")
+    add("--gymnasium", action="store_true", help="use Gymnasium's environment of the same id")
+
+
+def _plot(add: Add) -> None:
+    _saved_run(add)
+    add("--index", type=int, default=0, help="which job to map (default: 0)")
+    add("--axes", type=int, nargs=2, metavar=("X", "Y"), help="the coordinates to map")
+    add("--at", type=float, nargs="+", metavar="V", help="an observation for the slice to meet")
+    add("--animate", action="store_true", help="also write rollout.gif")
+    add("--out", metavar="DIR", help="where to write (default: the run folder)")
+
+
+def _export(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("folder", metavar="DIR", help="a run folder")
+    sub.add_argument("file", help="the .npz file to write")
+    sub.add_argument("--index", type=int, default=0, help="which job (default: 0)")
+    sub.add_argument("--overwrite", action="store_true", help="replace the file")
+    size = sub.add_mutually_exclusive_group()
+    size.add_argument("--atoms", type=int, metavar="N", help="compress to at most N atoms")
+    size.add_argument("--budget", type=float, help="compress within this Hilbert distance")
+
+
+def _saved_run(add: Add) -> None:
+    add("folder", metavar="DIR", help="a run folder")
+    add("--env", metavar="SOURCE", help="the environment, if it was an object or is to be another")
+
+
+def _placement(add: Add) -> None:
+    add("--batching", choices=BATCHINGS, default="auto", help="how a device runs its seeds")
+    add("--cores", type=int, metavar="N", help="CPU cores to spread seeds over (default: all)")
+    add("--memory-gb", type=float, metavar="GB", help="memory to plan with (default: what is free)")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--coordinator", metavar="HOST:PORT", help="process 0's address, to train on several hosts")
+    add("--processes", type=int, metavar="N", help="the number of processes")
+    add("--process-id", type=int, metavar="K", help="this process's number, from 0")

@@ -55,7 +55,8 @@ def learn(config, batches, actions):
             z = (1 - beta) * z + beta * delta
             new.append((x, alpha * z / config.batch_size))
             if config.rule == "kq" or (config.rule == "hybrid" and exploratory):
-                new.append((x2, -alpha * g * z / config.batch_size))
+                slope = g if best == values.max() else 0  # of the clipped target
+                new.append((x2, -alpha * slope * z / config.batch_size))
         points = np.concatenate([points, [x for x, _ in new]])
         weights = np.concatenate([(1 - alpha * config.regularizer) * weights, [w for _, w in new]])
         points, weights = komp(points, weights, sigma, config.parsimony * alpha**2)

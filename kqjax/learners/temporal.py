@@ -25,7 +25,7 @@ class Backup(NamedTuple):
     """What Q says of a transition, or of a batch."""
 
     next_point: Array  # (s′, a′)
-    discount: Array  # γ, or 0 after a terminal step
+    discount: Array  # ∂δ/∂Q(s′, a′): γ, or 0 after a terminal step or at a value bound
     error: Array  # δ
     q: Array  # Q(s, a)
     greedy: Array  # argmax Q(s′, ·), which is a′ unless the backup is smoothed
@@ -44,9 +44,8 @@ def rates(config: Config, agent: Agent, step: Array) -> Rates:
     age = jnp.log1p((step - config.warmup_steps).clip(0) / config.decay_steps)
     step_size = config.step_size * jnp.exp(-config.step_size_decay * age)
     averaging_rate = config.averaging_rate * jnp.exp(-config.averaging_rate_decay * age)
-    return Rates(
-        step_size, averaging_rate, automatic.parsimony(config, agent.rewards) * step_size**2
-    )
+    budget = automatic.parsimony(config, agent.rewards) * step_size**2
+    return Rates(step_size, averaging_rate, budget)
 
 
 def smoothed_max(config: Config, policy: Policy, scores: Array) -> Array:
@@ -73,10 +72,15 @@ def back_up(config: Config, agent: Agent, t: Transition, draws: Draws, uniform: 
         value = smoothed_max(config, policy, scores)
     discount = jnp.where(t.terminal, 0, jnp.asarray(config.discount, float))
     q = policy.prior + policy.expansion(t.point)
-    error = (
-        t.reward + discount * jnp.clip(value, *automatic.value_bounds(config, agent.rewards)) - q
+    bounded = jnp.clip(value, *automatic.value_bounds(config, agent.rewards))
+    return Backup(
+        next_point=jnp.concatenate([t.next_obs, next_action]),
+        # Past a bound δ no longer depends on Q(s′, a′), so a step there would never be answered.
+        discount=jnp.where(bounded == value, discount, 0),
+        error=t.reward + discount * bounded - q,
+        q=q,
+        greedy=greedy,
     )
-    return Backup(jnp.concatenate([t.next_obs, next_action]), discount, error, q, greedy)
 
 
 def running_mean(z: Array, errors: Array, rate: Array) -> Array:

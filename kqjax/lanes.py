@@ -47,6 +47,28 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
     return when_any(flag, lambda old: select(flag, update(old), old), state)
 
 
+def lane_by_lane(function: Callable[..., Array]) -> Callable[..., Array]:
+    """``function``, which ``vmap`` batches on accelerators but runs in a loop on a CPU.
+
+    For LAPACK calls. jaxlib hands a batch of them to XLA's thread pool and waits, from a thread
+    of that same pool. With a device on each core, all its threads can end up waiting for ever.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *args: Array) -> tuple[Array, bool]:
+        lanes = [
+            x if flag else jnp.broadcast_to(x, (size, *x.shape))
+            for x, flag in zip(args, batched, strict=True)
+        ]
+        return lax.platform_dependent(
+            cpu=lambda: lax.map(lambda lane: wrapped(*lane), lanes),
+            default=lambda: jax.vmap(function)(*lanes),
+        ), True
+
+    return wrapped
+
+
 def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:
     """``fori_loop``, unrolled when it is so short that the loop would cost more than its body."""
     if count > 2:

@@ -70,22 +70,33 @@ def test_how_a_run_is_cut_into_calls_changes_nothing(rule):
     chex.assert_trees_all_equal(whole, cut)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("rule", RULES)
-def test_lowering_for_accelerators(rule, platform):
-    config = small(rule, capacity=512)  # large enough for the path that streams on a CPU
-    states = jax.eval_shape(
-        jax.vmap(lambda key: kqjax.init(config, key)), jax.random.split(jax.random.key(0), 4)
-    )
+def lowered(config, platform):
+    """The lines of the vmapped loop as the platform's compiler gets it, and its state's shapes."""
+    keys = jax.random.split(jax.random.key(0), 4)
+    states = jax.eval_shape(jax.vmap(lambda key: kqjax.init(config, key)), keys)
     leaves, tree = jax.tree.flatten(states)
 
     def step(*leaves):
-        return jax.tree.leaves(
-            jax.vmap(lambda s: kqjax.advance(config, s, 100))(jax.tree.unflatten(tree, leaves))
-        )
+        advance = jax.vmap(lambda state: kqjax.advance(config, state, 100))
+        return jax.tree.leaves(advance(jax.tree.unflatten(tree, leaves)))
 
     text = jax.export.export(jax.jit(step), platforms=[platform])(*leaves).mlir_module()
-    code = [line for line in text.splitlines() if not line.startswith("#loc")]
+    return [line for line in text.splitlines() if not line.startswith("#loc")], states
+
+
+def test_a_cpu_gets_no_batched_lapack_call():
+    """One on each device can deadlock; see ``lanes.lane_by_lane``."""
+    code, _ = lowered(small("least-squares"), "cpu")
+    calls = [line for line in code if "@lapack" in line]
+    assert len(calls) >= 4
+    assert not [line for line in calls if "tensor<4x" in line]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("rule", RULES)
+def test_lowering_for_accelerators(rule, platform):
+    # Large enough for the path that streams on a CPU.
+    code, states = lowered(small(rule, capacity=512), platform)
     products = [line for line in code if "dot_general" in line]
     assert len(products) > 5
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
@@ -147,10 +158,7 @@ def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64):
     kept, work = memory.per_seed(config, 32)
     ways = [{}, {"batching": "vmap", "memory_gb": (2 * kept * 6 + 4.5 * work) / 1e9}]
     runs = [kqjax.train(config, seeds=5, **way) for way in ways]
-    assert runs[1].summary["machine"]["wave"] in (
-        1,
-        3,
-    )  # two waves of three, split as capacity grew
+    assert runs[1].summary["machine"]["wave"] in (1, 3)  # waves of three, split as capacity grew
     assert runs[0].summary["results"][0]["chosen"]["capacity"] > 32
     assert not runs[0].metrics["overflows"].any()
     for name, values in runs[0].metrics.items():

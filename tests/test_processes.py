@@ -1,6 +1,7 @@
 """What needs a process of its own: several devices, several hosts, and signals."""
 
 import random
+import shlex
 import signal
 import socket
 import time
@@ -12,18 +13,9 @@ from probes import assert_same_run, finish, python
 
 import kqjax
 
-SHORT = [
-    "paper-11",
-    "--seeds",
-    "5",
-    "--steps",
-    "600",
-    "--set",
-    "buffer_size=500",
-    "eval_every=300",
-    "capacity=64",
-    "--quiet",
-]
+SHORT = shlex.split(
+    "paper-11 --seeds 5 --steps 600 --set buffer_size=500 eval_every=300 capacity=64 --quiet"
+)
 X64 = {"JAX_ENABLE_X64": "1"}
 
 
@@ -46,8 +38,8 @@ def assert_matches(folder, reference, devices):
         np.testing.assert_allclose(run.metrics[name], values, rtol=1e-6, err_msg=name)
 
 
-def test_four_devices_match_one(one_device, tmp_path):
-    finish(cli("train", *SHORT, "--cores", 4, "--out", tmp_path, env=X64))
+def test_four_vmapping_devices_match_one(one_device, tmp_path):
+    finish(cli("train", *SHORT, "--cores", 4, "--batching", "vmap", "--out", tmp_path, env=X64))
     assert_matches(tmp_path, one_device, devices=4)
     with pytest.raises(kqjax.InputError, match="JAX_ENABLE_X64=1"):
         kqjax.resume(tmp_path, steps=700)
@@ -89,31 +81,15 @@ def wait_for_save(process, folder, saves):
 @pytest.mark.parametrize(
     "source",
     [
-        [
-            "paper-12",
-            "--steps",
-            200_000,
-            "--set",
-            "eval_every=2000",
-            "buffer_size=5000",
-            "capacity=32",
-        ],
-        [
-            "pendulum",
-            "--set",
-            "sweeps=20",
-            "fit_every=50",
-            "eval_every=50",
-            "eval_episodes=2",
-            "capacity=96",
-            "novelty=0.3",
-        ],
+        "paper-12 --steps 200000 --set eval_every=2000 buffer_size=5000 capacity=32",
+        "pendulum --set sweeps=20 fit_every=50 eval_every=50 eval_episodes=2 capacity=96 "
+        "novelty=0.3",
     ],
     ids=["replay", "least squares"],
 )
 def test_a_killed_or_interrupted_run_ends_as_if_left_alone(source, tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
-    train = ["train", *source, "checkpoint_seconds=0", "--seeds", 2, "--quiet", "--out"]
+    train = ["train", *source.split(), "checkpoint_seconds=0", "--seeds", 2, "--quiet", "--out"]
     finish(cli(*train, whole))
 
     command, rng = [*train, broken], random.Random(0)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from kqjax import replay
-from kqjax.lanes import lane_max, select
+from kqjax.lanes import lane_by_lane, lane_max, select
 from kqjax.learners import automatic, temporal
 from kqjax.learners.admission import admit
 from kqjax.learners.agent import DIVERGED, Agent, Draws, with_expansion
@@ -53,13 +53,8 @@ class LeastSquares:
     def consolidate(self, config: Config, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: admit atoms, fit, compress."""
         candidates = _candidates(agent.buffer, config.fit_every, step)
-        f = admit(
-            agent.policy.expansion,
-            candidates,
-            jnp.asarray(config.novelty),
-            self.headroom(config),
-            due,
-        )
+        threshold, most = jnp.asarray(config.novelty), self.headroom(config)
+        f = admit(agent.policy.expansion, candidates, threshold, most, due)
         fit = _fit(config, with_expansion(agent, refresh(f)), step)
         sound = jnp.isfinite(fit.norm)
         allowance = jnp.where(due & sound, (config.relative_budget * fit.norm) ** 2, 0)
@@ -89,6 +84,16 @@ class _Design(NamedTuple):
 class _Fit(NamedTuple):
     agent: Agent
     norm: Array  # ‖θ‖, which is the Hilbert norm of Q − q₀
+
+
+@lane_by_lane
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@lane_by_lane
+def _solve(lower: Array, right: Array) -> Array:
+    return cho_solve((lower, True), right)
 
 
 def _put(blocks: Array, index: Array, block: Array) -> Array:
@@ -122,7 +127,7 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
     # The floor keeps the factorization finite in float32 however much data there is.
     floor = 4 * jnp.finfo(f.root.dtype).eps * jnp.diagonal(design.gram).max()
     ridge = jnp.where(f.live, jnp.maximum(config.regularizer, floor), 1)
-    lower = lax.linalg.cholesky(design.gram + jnp.diag(ridge), symmetrize_input=False)
+    lower = _cholesky(design.gram + jnp.diag(ridge))
     low, high = automatic.value_bounds(config, agent.rewards)
 
     def sweep(_: Array, carry: tuple) -> tuple:
@@ -142,7 +147,7 @@ def _fit(config: Config, agent: Agent, step: Array) -> _Fit:
 
         targets, moment = over_blocks(add_targets, (jnp.zeros(filled.shape), jnp.zeros(f.capacity)))
         new_prior = _prior(config, agent, step, targets, filled)
-        theta = cho_solve((lower, True), moment - (new_prior - prior) * design.feature_sum)
+        theta = _solve(lower, moment - (new_prior - prior) * design.feature_sum)
         return dot(theta, f.root), new_prior, (theta, targets)
 
     start = (f.weights, agent.policy.prior, (jnp.zeros(f.capacity), jnp.zeros(filled.shape)))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
-from kqjax.lanes import when
+from kqjax.lanes import lane_by_lane, when
 from kqjax.rkhs.kernel import dot
 
 _BLOCK = 8
@@ -36,6 +36,7 @@ def pivot_scale(residual: Array, crowded: bool) -> Array:
     return lax.rsqrt(jnp.maximum(s, 1000 * jnp.finfo(s.dtype).eps) if crowded else s)
 
 
+@lane_by_lane
 def factorize(gram: Array, live: Array) -> Array:
     """R, afresh. It holds NaN if rounding has made ``gram`` indefinite."""
     both = live[:, None] & live

@@ -35,8 +35,6 @@ class DeviceEngine:
         devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
         if batching == "auto":
             batching = "sequential" if devices[0].platform == "cpu" else "vmap"
-        if batching == "vmap" and devices[0].platform == "cpu" and jax.process_count() == 1:
-            devices = devices[:1]  # vmapped batches on several CPU devices at once can hang
         self._mesh = Mesh(np.array(devices), ("seeds",))
         self._capacity = engine.saved_capacity(saved) if saved else self._config.capacity
         self._free = memory.free_bytes(devices, memory_gb)
@@ -62,8 +60,13 @@ class DeviceEngine:
 
     def run_to(self, step: int) -> None:
         targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
+        both = {
+            self._in_waves(_train): (self._configs, self._state, targets),
+            self._in_waves(_report): (self._configs, self._state),
+        }
+        self.clock.compile_together(self._capacity, both)
         while True:
-            train = self._compiled(_in_waves(_train, self._mesh, self._wave), self._state, targets)
+            train = self._compiled(self._in_waves(_train), self._state, targets)
             start = time.perf_counter()
             self._state, reached = train(self._configs, self._state, targets)
             behind = hosts.gather(reached).min() < step
@@ -73,7 +76,7 @@ class DeviceEngine:
             self._grow()
 
     def report(self) -> Arrays:
-        function = self._compiled(_in_waves(_report, self._mesh, self._wave), self._state)
+        function = self._compiled(self._in_waves(_report), self._state)
         self._state, values = function(self._configs, self._state)
         return self._collect(values)
 
@@ -88,10 +91,11 @@ class DeviceEngine:
         fits = memory.largest_wave(self._config, capacity, self._lanes, self._free)
         # Only the seeds of one wave are sure to be at the same step, so a wave may only be split.
         self._wave = self.layout["wave"] = max(n for n in range(1, fits + 1) if self._wave % n == 0)
-        self._state = self._compiled(_grower(self._mesh, capacity), self._state)(
-            self._configs, self._state
-        )
-        self._capacity = capacity
+        grower = self._compiled(_grower(self._mesh, capacity), self._state)
+        self._state, self._capacity = grower(self._configs, self._state), capacity
+
+    def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
+        return _in_waves(function, self._mesh, self._wave)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
         return self.clock.compiled(function, self._capacity, self._configs, *args)
@@ -121,10 +125,10 @@ def _report(config: Config, state: State) -> tuple[State, dict[str, Array]]:
     return state, values | evaluation.score(config, state)._asdict()
 
 
-def _sharded(function: Callable[..., Any], mesh: Mesh, donate: tuple[int, ...] = ()) -> Any:
+def _sharded(function: Callable[..., Any], mesh: Mesh, **options: Any) -> Any:
     # Seeds never communicate, so there is nothing for check_vma to check.
     split = jax.shard_map(function, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
-    return jax.jit(split, donate_argnums=donate, out_shardings=NamedSharding(mesh, _SPLIT))
+    return jax.jit(split, out_shardings=NamedSharding(mesh, _SPLIT), **options)
 
 
 @functools.cache
@@ -159,11 +163,13 @@ def _in_waves(function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int)
                 lambda x: lax.dynamic_slice_in_dim(x, first, wave), (configs, states, *more)
             )
             done, result = one_wave(*args)
-            return jax.tree.map(
-                lambda x, new: lax.dynamic_update_slice_in_dim(x, new, first, 0), states, done
-            ), result
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return jax.tree.map(put, states, done), result
 
         states, results = lax.scan(next_wave, states, jnp.arange(0, lanes, wave))
         return states, jax.tree.map(lambda x: x.reshape(lanes, *x.shape[2:]), results)
 
-    return _sharded(all_waves, mesh, donate=(1,))
+    # On a CPU, evaluation runs as fast at a level that compiles a second sooner. Training does not.
+    light = function is _report and mesh.devices.flat[0].platform == "cpu"
+    options = {"xla_backend_optimization_level": 1} if light else {}
+    return _sharded(all_waves, mesh, donate_argnums=1, compiler_options=options)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
@@ -28,10 +29,20 @@ class Clock:
     def compiled(self, function: Any, capacity: int, *args: Any) -> Callable[..., Any]:
         """A jitted ``function``, compiled for ``args``, whose shapes ``capacity`` decides."""
         if (function, capacity) not in self._compiled:
-            start = time.perf_counter()
-            self._compiled[function, capacity] = function.lower(*args).compile()
-            self.compile_seconds += time.perf_counter() - start
+            self.compile_together(capacity, {function: args})
         return self._compiled[function, capacity]
+
+    def compile_together(self, capacity: int, calls: dict[Any, tuple]) -> None:
+        """Compile each function of ``calls`` for its arguments, side by side if cores allow."""
+        start = time.perf_counter()
+        with ThreadPoolExecutor() as pool:
+            pending = {
+                function: pool.submit(function.lower(*args).compile)
+                for function, args in calls.items()
+                if (function, capacity) not in self._compiled
+            }
+        self._compiled |= {(function, capacity): job.result() for function, job in pending.items()}
+        self.compile_seconds += time.perf_counter() - start
 
 
 class Engine(Protocol):
@@ -54,10 +65,9 @@ def status(config: Config, state: State) -> tuple[State, dict[str, Array]]:
     """A report, with the settings that each seed chose for itself."""
     state, metrics = report(state)
     low, high = automatic.value_bounds(config, state.agent.rewards)
+    dimensions = config.task.obs_size + config.task.actions.dimension
     chosen = {
-        "bandwidth": state.policy.expansion.bandwidth[
-            : config.task.obs_size + config.task.actions.dimension
-        ],
+        "bandwidth": state.policy.expansion.bandwidth[:dimensions],
         "prior": state.policy.prior,
         "value_min": low,
         "value_max": high,

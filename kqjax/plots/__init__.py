@@ -1,6 +1,7 @@
 """Figures. Each function returns its figure, to show in a notebook or to save; none uses pyplot."""
 
+from kqjax.plots.animation import rollout
 from kqjax.plots.learning import curves
-from kqjax.plots.policies import maps, rollout
+from kqjax.plots.policies import maps
 
 __all__ = ["curves", "maps", "rollout"]

@@ -27,9 +27,8 @@ class Plane:
     @property
     def caption(self) -> str:
         fixed = [i for i in range(len(self.at)) if self.axes is not None and i not in self.axes]
-        return (
-            "; slice at " + ", ".join(f"[{i}] = {self.at[i]:.2g}" for i in fixed) if fixed else ""
-        )
+        listed = ", ".join(f"[{i}] = {self.at[i]:.2g}" for i in fixed)
+        return f"; slice at {listed}" if fixed else ""
 
     @property
     def limits(self) -> np.ndarray:

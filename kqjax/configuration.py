@@ -48,11 +48,8 @@ def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
 
 def presets() -> dict[str, str]:
     """Each preset's name, and the comment on its first line."""
-    names = [
-        file.name.removesuffix(".toml")
-        for file in _PRESETS.iterdir()
-        if file.name.endswith(".toml")
-    ]
+    files = (file.name for file in _PRESETS.iterdir())
+    names = [file.removesuffix(".toml") for file in files if file.endswith(".toml")]
     names.sort(key=lambda name: (name.startswith("paper"), len(name), name))
     return {name: _preset_text(name).splitlines()[0].removeprefix("# ") for name in names}
 
@@ -64,9 +61,8 @@ def _preset_text(name: str) -> str:
 def _read_source(source: Any) -> dict[str, Any]:
     if isinstance(source, Config):
         given = values(source)
-        return (
-            {**given, "env": source.task.env} if given["env"].startswith(lookup.OBJECT) else given
-        )
+        nameless = given["env"].startswith(lookup.OBJECT)
+        return {**given, "env": source.task.env} if nameless else given
     if not isinstance(source, str | os.PathLike):
         return {"env": source}
     name = os.fspath(source)
@@ -166,14 +162,9 @@ def _check(config: Config) -> None:
         raise InputError(
             f"capacity ({config.capacity}) exceeds max_capacity ({config.max_capacity})"
         )
-    if (
-        config.value_min is not None
-        and config.value_max is not None
-        and config.value_min >= config.value_max
-    ):
-        raise InputError(
-            f"value_min ({config.value_min}) must be below value_max ({config.value_max})"
-        )
+    low, high = config.value_min, config.value_max
+    if low is not None and high is not None and low >= high:
+        raise InputError(f"value_min ({low}) must be below value_max ({high})")
     if fitted:
         if config.regularizer == 0:
             raise InputError("the least-squares rule needs a regularizer above 0")

@@ -44,8 +44,6 @@ def choose(config: Config, behaviour: Behaviour, step: Array, uniform: Array) ->
     )
     if config.explore_hold == 1:
         return fresh
-    fresh = fresh._replace(
-        steps_left=jnp.round(config.explore_hold ** uniform[1]).astype(jnp.int32)
-    )
-    behaviour = select(behaviour.steps_left == 0, fresh, behaviour)
+    length = jnp.round(config.explore_hold ** uniform[1]).astype(jnp.int32)
+    behaviour = select(behaviour.steps_left == 0, fresh._replace(steps_left=length), behaviour)
     return behaviour._replace(steps_left=behaviour.steps_left - 1)

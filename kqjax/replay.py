@@ -90,9 +90,8 @@ def sample(buffer: Buffer, uniform: Array) -> tuple[Array, Transition]:
     else:
         index = jax.vmap(_descend, (None, 0))(buffer.tree, uniform)
     index = jnp.minimum(index, buffer.count - 1)  # rounding can land just past the end
-    return index, buffer.unpack(
-        buffer.rows[index[0]][None] if len(index) == 1 else buffer.rows[index]
-    )
+    rows = buffer.rows[index[0]][None] if len(index) == 1 else buffer.rows[index]
+    return index, buffer.unpack(rows)
 
 
 def reprioritize(buffer: Buffer, index: Array, weights: Array) -> Buffer:
@@ -115,9 +114,8 @@ def _descend(tree: Array, uniform: Array) -> Array:
         left = tree[2 * node]
         return 2 * node + (mass >= left), jnp.where(mass >= left, mass - left, mass)
 
-    return (
-        lax.fori_loop(0, _depth(tree), down, (jnp.int32(1), uniform * tree[1]))[0] - len(tree) // 2
-    )
+    leaf, _ = lax.fori_loop(0, _depth(tree), down, (jnp.int32(1), uniform * tree[1]))
+    return leaf - len(tree) // 2
 
 
 def _set_leaf(tree: Array, index: Array, weight: Array) -> Array:

@@ -38,21 +38,13 @@ class HostEnv:
         """Take the action ``code``, and start the next episode if this one ends."""
         self.codes.append(code)
         action: Any = self._task.actions.decode(code)  # type: ignore[arg-type]
-        action = (
-            int(action)
-            if self._task.actions.discrete
-            else action.astype(self._env.action_space.dtype)
-        )
+        dtype = self._env.action_space.dtype
+        action = int(action) if self._task.actions.discrete else action.astype(dtype)
         obs, reward, terminated, truncated, _ = self._env.step(action)
         final = self._flat(obs)
         following = self.start(self.episode + 1) if terminated or truncated else final
-        fields: Any = (
-            np.asarray(reward, float).reshape(()),
-            final,
-            np.bool(terminated),
-            np.bool(truncated),
-            following,
-        )
+        reward = np.asarray(reward, float).reshape(())
+        fields: Any = (reward, final, np.bool(terminated), np.bool(truncated), following)
         return Outcome(*fields)
 
     def close(self) -> None:

@@ -159,12 +159,8 @@ def _with(params: Any, changes: dict[str, Any], name: str) -> Any:
         elif isinstance(value, list):
             value = tuple(value) if isinstance(default, tuple) else jnp.asarray(value)
         elif isinstance(default, int | float) and not isinstance(default, bool):
-            kind = (
-                int
-                if isinstance(default, int) and isinstance(value, int | float) and value % 1 == 0
-                else float
-            )
-            value = number(f"env_params.{key}", value, kind, "[-inf, inf]")
+            whole = isinstance(default, int) and isinstance(value, int | float) and value % 1 == 0
+            value = number(f"env_params.{key}", value, int if whole else float, "[-inf, inf]")
         converted[key] = value
     return dataclasses.replace(params, **converted)
 

@@ -21,10 +21,8 @@ class RewardRange(NamedTuple):
         return cls(jnp.zeros(2), jnp.zeros(2))
 
     def including(self, transition: Transition) -> "RewardRange":
-        seen = jnp.where(
-            transition.terminal[..., None] == jnp.arange(2), transition.reward[..., None], 0
-        )
-        seen = seen.reshape(-1, 2)
+        kind = transition.terminal[..., None] == jnp.arange(2)
+        seen = jnp.where(kind, transition.reward[..., None], 0).reshape(-1, 2)
         return RewardRange(jnp.minimum(self.low, seen.min(0)), jnp.maximum(self.high, seen.max(0)))
 
     def returns(self, discount: float) -> tuple[Array, Array]:
@@ -40,9 +38,8 @@ def value_bounds(config: Config, rewards: RewardRange) -> tuple[Array, Array]:
     low, high = rewards.returns(config.discount)
     if config.softmax_sharpness is not None:
         # At each step, the smoothed maximum adds up to log(volume)/η.
-        extra = np.log(config.task.actions.volume) / (
-            config.softmax_sharpness * (1 - config.discount)
-        )
+        log_volume = np.log(config.task.actions.volume)
+        extra = log_volume / (config.softmax_sharpness * (1 - config.discount))
         low, high = low + jnp.minimum(extra, 0), high + jnp.maximum(extra, 0)
     if config.prior is not None:
         low, high = jnp.minimum(low, config.prior), jnp.maximum(high, config.prior)
@@ -96,11 +93,10 @@ def bandwidth(config: Config, buffer: Buffer) -> Array:
     obs = buffer.unpack(buffer.rows).next_obs
     seen = jnp.std(obs - obs[0], axis=0, where=filled)
     declared = jnp.asarray((task.obs_high - task.obs_low) / np.sqrt(12), float)
-    # A range 100 times what was seen is a formality, not a scale.
     reached = obs.max(0, where=filled, initial=-jnp.inf) - obs.min(0, where=filled, initial=jnp.inf)
-    spread = jnp.sqrt(seen) * jnp.sqrt(
-        jnp.where(declared < 100 * seen, declared, reached / np.sqrt(12))
-    )
+    # A range 100 times what was seen is a formality, not a scale.
+    possible = jnp.where(declared < 100 * seen, declared, reached / np.sqrt(12))
+    spread = jnp.sqrt(seen) * jnp.sqrt(possible)
     unmoved = jnp.where(jnp.isfinite(declared) & (declared > 0), declared, 1)
     spread = jnp.where(seen > 0, spread, unmoved)
     widths = 0.15 * max(task.obs_size, 2) ** 1.5 * spread

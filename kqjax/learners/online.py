@@ -71,15 +71,13 @@ class Online:
         points, weights, z = self.update(agent.z, batch, backup, rates)
 
         # A seed that stops takes steps of zero, so it keeps its last Q and slows no other lane.
-        fault = jnp.where(
-            (agent.fault == HEALTHY) & _runaway(config, agent, backup), DIVERGED, agent.fault
-        )
+        diverging = (agent.fault == HEALTHY) & _runaway(config, agent, backup)
+        fault = jnp.where(diverging, DIVERGED, agent.fault)
         active = (fault == HEALTHY) & (step >= config.warmup_steps)
         f = agent.policy.expansion
+        shrink = jnp.where(active, 1 - rates.step_size * config.regularizer, 1)
         f, changed = absorb(
-            f.replace(
-                weights=jnp.where(active, 1 - rates.step_size * config.regularizer, 1) * f.weights
-            ),
+            f.replace(weights=shrink * f.weights),
             jnp.where(active, points, 0),
             jnp.where(active, weights / config.batch_size, 0),
             jnp.where(active, rates.budget, 0),

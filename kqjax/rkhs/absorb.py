@@ -68,15 +68,12 @@ def _make_border(
         b, overlap = dot(y, f.root), dot(y, y.T)
     else:
         used = jnp.max(jnp.where(f.live, jnp.arange(f.capacity) + 1, 0))
-        ys, bs = zip(
-            *(
-                factor.project_streaming(
-                    f.root, kernel_row(f, points[i]), used * pending[i], backward ^ bool(i)
-                )
-                for i in range(n)
-            ),
-            strict=True,
-        )
+
+        def project(i: int) -> tuple[Array, Array]:
+            k = kernel_row(f, points[i])
+            return factor.project_streaming(f.root, k, used * pending[i], backward ^ bool(i))
+
+        ys, bs = zip(*map(project, range(n)), strict=True)
         b, overlap = jnp.stack(bs), jnp.array([[dot(u, v) for v in ys] for u in ys])
     schur = (gaussian(points, points.T, f.bandwidth) if n > 1 else 1) - overlap
 
@@ -138,9 +135,8 @@ def _remove_new_atom(f: KernelExpansion, border: _Border) -> _Border:
 def _commit(f: KernelExpansion, points: Array, border: _Border) -> KernelExpansion:
     """Move the pending atoms into free slots."""
     free = ~f.live
-    placed = (
-        border.pending[:, None] & free & (jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None])
-    )
+    same_rank = jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None]
+    placed = border.pending[:, None] & free & same_rank
     spread = placed.astype(points.dtype)  # [n, capacity], one 1 for each pending atom
     rows = border.rows + factor.mix(border.corner, spread)
 

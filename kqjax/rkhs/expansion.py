@@ -154,9 +154,8 @@ def remove(f: KernelExpansion, index: Array, do: Array) -> KernelExpansion:
     root, inverse_row = factor.eliminate(f.root, column, slot)
     root = jnp.where(slot, 0, root)
     share = jnp.where(do, f.weights[index] / inverse_row[index], 0)
-    diagonal = jnp.where(
-        slot, 0, f.inverse_diagonal - jnp.where(do, inverse_row**2 / inverse_row[index], 0)
-    )
+    lost = jnp.where(do, inverse_row**2 / inverse_row[index], 0)
+    diagonal = jnp.where(slot, 0, f.inverse_diagonal - lost)
     # That difference loses its digits if the atom had a near twin. Only then is R read again.
     cancelled = jnp.any(~slot & (32 * diagonal < f.inverse_diagonal))
     return f.replace(

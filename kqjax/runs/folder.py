@@ -72,8 +72,8 @@ class Folder:
             if written.get(name) != record.settings.get(name) and not older:
                 raise InputError(
                     f"{name} in {self.path / CONFIG} is not what the run was trained with. "
-                    "Undo the edit, "
-                    "or train a new run from that file. To extend this one, give resume the steps"
+                    "Undo the edit, or train a new run from that file. "
+                    "To extend this one, give resume the steps"
                 )
 
     def clear_views(self) -> None:

@@ -60,15 +60,13 @@ class HostEngine:
                 if crowded:
                     self._grow()
                 self._states[job], action = self._call(_act, job)
-                self._states[job], due = self._call(
-                    _learn, job, action, env.step(np.asarray(action))
-                )
+                outcome = env.step(np.asarray(action))
+                self._states[job], due = self._call(_learn, job, action, outcome)
                 if np.asarray(due):
                     self._states[job] = self._call(_consolidate, job)
                 reached, stopped, crowded = jax.device_get(self._call(_position, job))
-        self.clock.train_seconds += (
-            time.perf_counter() - start - (self.clock.compile_seconds - compiling)
-        )
+        compiled_for = self.clock.compile_seconds - compiling
+        self.clock.train_seconds += time.perf_counter() - start - compiled_for
 
     def report(self) -> Arrays:
         rows = []
@@ -82,10 +80,8 @@ class HostEngine:
 
     def snapshot(self) -> Arrays:
         lengths = np.array([len(env.codes) for env in self._envs])
-        codes = np.zeros(
-            (len(lengths), lengths.max(), self._configs[0].task.actions.width),
-            self._states[0].obs.dtype,
-        )
+        width, dtype = self._configs[0].task.actions.width, self._states[0].obs.dtype
+        codes = np.zeros((len(lengths), lengths.max(), width), dtype)
         for row, env in zip(codes, self._envs, strict=True):
             row[: len(env.codes)] = np.reshape(env.codes, (-1, row.shape[1]))
         return engine.flatten(jax.tree.map(lambda *x: np.array(x), *self._states)) | {
@@ -134,9 +130,8 @@ def _held_out(config: Config, seed: int) -> Transition:
     space, env = config.task.actions, HostEnv(config.task, seed, _HELD_OUT)
     shape = (evaluation.HELD_OUT_RUNS, evaluation.HELD_OUT_LENGTH, space.dimension)
     seen: list[Any] = []
-    for codes in np.asarray(
-        space.from_uniform(jnp.array(np.random.default_rng(seed).random(shape)))
-    ):
+    uniform = jnp.array(np.random.default_rng(seed).random(shape))
+    for codes in np.asarray(space.from_uniform(uniform)):
         obs: Any = env.start(env.episode + 1)
         for code in codes:
             outcome = env.step(code)
@@ -164,9 +159,8 @@ def _act(config: Config, state: State) -> tuple[State, Array]:
 @_in_place
 def _learn(config: Config, state: State, action: Array, outcome: Outcome) -> tuple[State, Array]:
     due = step.until_due(config, state.step) == 1
-    return step.learn(
-        config, state, action, outcome, step.noise(config, state.key, state.step)
-    ), due
+    noise = step.noise(config, state.key, state.step)
+    return step.learn(config, state, action, outcome, noise), due
 
 
 @_in_place

@@ -50,21 +50,12 @@ def fit(
     for name in settings:
         if name not in _SETTINGS:
             raise InputError(f"fit has no setting '{name}'.{suggest(name, _SETTINGS)}")
-    obs, action, reward, next_obs = (
-        _checked(name, x)
-        for name, x in zip(
-            ("observations", "actions", "rewards", "next_observations"),
-            (observations, actions, rewards, next_observations),
-            strict=True,
-        )
-    )
+    obs, action = _checked("observations", observations), _checked("actions", actions)
+    reward = _checked("rewards", rewards)
+    next_obs = _checked("next_observations", next_observations)
     count = len(obs)
     terminal = np.zeros(count) if terminated is None else _checked("terminated", terminated)
-    if (
-        len(action) != count
-        or next_obs.shape != obs.shape
-        or {reward.size, terminal.size} != {count}
-    ):
+    if next_obs.shape != obs.shape or {len(action), reward.size, terminal.size} != {count}:
         shapes = ", ".join(str(x.shape) for x in (obs, action, reward, next_obs, terminal))
         raise InputError(
             f"the arrays must have one row a transition, but their shapes are {shapes}"
@@ -73,20 +64,15 @@ def fit(
         raise InputError("terminated must hold only true and false")
 
     task = _task(obs, action, action_space)
-    sizes = {
-        "steps": count,
-        "buffer_size": count,
-        "warmup_steps": count,
+    defaults = {
+        **dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count),
         "fit_every": min(count, 1000),
+        "regularizer": 0.01,  # a strong ridge would drag thinly covered states down to the prior
+        "bandwidth_scale": 1.0 if "bandwidth" in settings else 0.85,
     }
-    # A strong ridge would drag thinly covered states down to the low prior.
-    defaults = {"regularizer": 0.01} | (
-        {} if "bandwidth" in settings else {"bandwidth_scale": 0.85}
-    )
-    config = from_settings(sizes | defaults | settings, task)
-    memory.largest_wave(
-        config, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
-    )
+    config = from_settings(defaults | settings, task)
+    free = memory.free_bytes(jax.local_devices()[:1], None)
+    memory.largest_wave(config, config.capacity, 1, free)
     data = replay.Transition(
         obs=jnp.asarray(obs.reshape(count, -1), float),
         action=task.actions.encode(jnp.asarray(action.reshape(count, *task.actions.shape))),
@@ -122,9 +108,8 @@ def _checked(name: str, values: ArrayLike) -> np.ndarray:
 
 def _task(obs: np.ndarray, action: np.ndarray, space: Any) -> Task:
     if space is None and action.dtype.kind in "biu" and action.size == len(action):
-        space = gymnasium.spaces.Discrete(
-            int(action.max()) - int(action.min()) + 1, start=int(action.min())
-        )
+        first, last = int(action.min()), int(action.max())
+        space = gymnasium.spaces.Discrete(last - first + 1, start=first)
     elif space is None:
         low, high = np.array(action.min(0), float), np.array(action.max(0), float)
         space = gymnasium.spaces.Box(low, high, action.shape[1:], np.float64)

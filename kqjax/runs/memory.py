@@ -57,10 +57,8 @@ def largest_wave(config: Config, capacity: int, lanes: int, free: float) -> int:
     resting = 2 * kept * lanes
     if resting + work > free:
         raise InputError(
-            f"{lanes} seed(s) a device at capacity {capacity} need {resting / GB:.3g} GB of "
-            "state and "
-            f"{work / GB:.3g} GB to work in, but {free / GB:.3g} GB a device is free. Use "
-            "fewer seeds, "
-            "or a smaller buffer_size or capacity"
+            f"{lanes} seed(s) a device at capacity {capacity} need {resting / GB:.3g} GB of state "
+            f"and {work / GB:.3g} GB to work in, but {free / GB:.3g} GB a device is free. "
+            "Use fewer seeds, or a smaller buffer_size or capacity"
         )
     return min(lanes, int((free - resting) // work))

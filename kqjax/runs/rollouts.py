@@ -47,12 +47,8 @@ def task_for(policy: Policy, source: Any) -> Task:
 
 def host_returns(task: Task, policy: Policy, episodes: int, *entropy: int) -> np.ndarray:
     with contextlib.closing(HostEnv(task, *entropy)) as env:
-        return np.array(
-            [
-                sum(step[2] for step in _episode(policy, env.start(i), env.step))
-                for i in range(episodes)
-            ]
-        )
+        played = (_episode(policy, env.start(i), env.step) for i in range(episodes))
+        return np.array([sum(reward for _, _, reward in episode) for episode in played])
 
 
 def trajectory(task: Task, policy: Policy, seed: int) -> tuple[np.ndarray, ...]:

@@ -77,32 +77,26 @@ def warnings(record: Record) -> list[str]:
     if not record.latest:
         return []
     fitted, lines, full = record.settings["rule"] == LEAST_SQUARES, [], []
+    cure = "Set value_max to the largest return, or lower step_size"
+    if fitted:
+        cure = "Raise regularizer"
     for job, (point, seed) in enumerate(record.jobs.all):
         name = f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
         step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
         if step >= 0 and record.latest["fault"][job] == BAD_ENVIRONMENT:
-            lines.append(
-                f"{name} was stopped at step {step}: the environment gave NaN or infinity. Mend it"
-            )
+            cause = "the environment gave NaN or infinity"
+            lines.append(f"{name} was stopped at step {step}: {cause}. Mend it")
         elif step >= 0:
-            cure = (
-                "Raise regularizer"
-                if fitted
-                else "Set value_max to the largest return, or lower step_size"
-            )
             lines.append(f"{name} diverged at step {step}, and was stopped. {cure}")
         if overflows:
             full.append(f"{overflows} ({name})")
     if full:
-        counts = ", ".join(full[:10]) + (
-            ", and more: see overflows in the metrics" if len(full) > 10 else ""
-        )
+        more = ", and more: see overflows in the metrics" if len(full) > 10 else ""
+        updates, setting = ("fits", "novelty") if fitted else ("steps", "parsimony")
         lines.append(
             f"the dictionary was full at max_capacity = {record.settings['max_capacity']}, "
-            "so the cheapest atoms "
-            f"went, beyond the budget, in this many {'fits' if fitted else 'steps'}: "
-            f"{counts}. If returns are "
-            f"poor, raise max_capacity or {'novelty' if fitted else 'parsimony'}"
+            f"so the cheapest atoms went, beyond the budget, in this many {updates}: "
+            f"{', '.join(full[:10])}{more}. If returns are poor, raise max_capacity or {setting}"
         )
     return lines
 

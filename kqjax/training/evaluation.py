@@ -79,19 +79,15 @@ def held_out(config: Config, key: Array) -> Transition:
 def bellman_error(config: Config, agent: Agent, batch: Transition) -> tuple[Array, Array]:
     """The mean of ½δ² over ``batch``, and that divided by the Hilbert norm of Q − q₀."""
     from_grid = Draws(*[jnp.zeros(0)] * 3)
-    errors = jax.vmap(lambda t: temporal.back_up(config, agent, t, from_grid, jnp.zeros(())).error)(
-        batch
-    )
-    error, norm = 0.5 * jnp.mean(errors**2), agent.policy.expansion.norm()
+    backups = jax.vmap(lambda t: temporal.back_up(config, agent, t, from_grid, jnp.zeros(())))
+    error, norm = 0.5 * jnp.mean(backups(batch).error ** 2), agent.policy.expansion.norm()
     return error, jnp.where(norm > 0, error / norm, jnp.nan)
 
 
 def score(config: Config, state: State) -> Scores:
     """Always on the same starts and transitions for one seed, so that its curves are smooth."""
     keys = streams(state.key)
-    returns = episode_returns(
-        config.task, state.policy, jax.random.split(keys.evaluation, config.eval_episodes)
-    )
-    return Scores(
-        returns.mean(), *bellman_error(config, state.agent, held_out(config, keys.held_out))
-    )
+    starts = jax.random.split(keys.evaluation, config.eval_episodes)
+    returns = episode_returns(config.task, state.policy, starts)
+    errors = bellman_error(config, state.agent, held_out(config, keys.held_out))
+    return Scores(returns.mean(), *errors)

@@ -61,13 +61,10 @@ def run_until(config: Config, state: State, target: Array) -> State:
 
     def one_stretch(state: State) -> State:
         until_due = step.until_due(config, state.step)
-        own_length = jnp.where(
-            state.stopped_at < 0, jnp.minimum(until_due, target - state.step), stretch
-        )
-        length = jnp.minimum(-lane_max(-own_length), stretch)
-        noise = jax.vmap(lambda i: step.noise(config, state.key, state.step + i))(
-            jnp.arange(stretch)
-        )
+        wanted = jnp.minimum(until_due, target - state.step)
+        shortest = -lane_max(-jnp.where(state.stopped_at < 0, wanted, stretch))
+        length, ahead = jnp.minimum(shortest, stretch), state.step + jnp.arange(stretch)
+        noise = jax.vmap(lambda number: step.noise(config, state.key, number))(ahead)
         taken, state = lax.while_loop(
             lambda c: (c[0] < length) & may_go_on(c[1]),
             lambda c: (c[0] + 1, one_step(c[1], jax.tree.map(lambda x: x[c[0]], noise))),

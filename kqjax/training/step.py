@@ -10,7 +10,7 @@ from kqjax import exploration
 from kqjax.envs.device import Outcome
 from kqjax.lanes import when, when_any
 from kqjax.learners import LEARNERS
-from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, Draws, best_action, calibrate
+from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, Agent, Draws, best_action, calibrate
 from kqjax.replay import Transition
 from kqjax.settings import LEAST_SQUARES, Config
 from kqjax.training.state import State, streams
@@ -27,18 +27,15 @@ class Noise(NamedTuple):
 def noise(config: Config, key: Array, step: Array) -> Noise:
     """It depends on the step's number, so a run is the same however it is cut into calls."""
     space = config.task.actions
-    random_starts = (
-        config.action_search == "random" and config.rule != LEAST_SQUARES and not space.discrete
-    )
+    on_grid = config.action_search == "grid" or config.rule == LEAST_SQUARES or space.discrete
+    starts = 0 if on_grid else config.action_starts
     keys = jax.random.split(jax.random.fold_in(streams(key).steps, step), 6)
     return Noise(
         behaviour=jax.random.uniform(keys[0], (2 + space.dimension,)),
         draws=Draws(
             replay=jax.random.uniform(keys[1], (config.batch_size,)),
             softmax=jax.random.uniform(keys[2], (config.batch_size,)),
-            starts=jax.random.uniform(
-                keys[3], (config.action_starts * random_starts, space.dimension)
-            ),
+            starts=jax.random.uniform(keys[3], (starts, space.dimension)),
         ),
         env_keys=keys[4:],
     )
@@ -55,9 +52,8 @@ def act(config: Config, state: State, noise: Noise) -> tuple[State, Array]:
     greedy = when(
         needed, lambda _: best_action(state.agent, state.obs, noise.draws)[0], state.greedy
     )
-    return state.replace(behaviour=behaviour), jnp.where(
-        behaviour.exploring, behaviour.action, greedy
-    )
+    action = jnp.where(behaviour.exploring, behaviour.action, greedy)
+    return state.replace(behaviour=behaviour), action
 
 
 def learn(config: Config, state: State, action: Array, outcome: Outcome, noise: Noise) -> State:
@@ -73,15 +69,13 @@ def learn(config: Config, state: State, action: Array, outcome: Outcome, noise: 
     )
     agent = state.agent
     sound = jnp.isfinite(outcome.reward + jnp.sum(outcome.final_obs + state.obs))
+    finite = transition._replace(reward=jnp.where(sound, outcome.reward, 0))
     agent = agent.replace(
-        rewards=agent.rewards.including(
-            transition._replace(reward=jnp.where(sound, outcome.reward, 0))
-        ),
+        rewards=agent.rewards.including(finite),
         fault=jnp.where((agent.fault == HEALTHY) & ~sound, BAD_ENVIRONMENT, agent.fault),
     )
-    agent, greedy = LEARNERS[config.rule].observe(
-        config, agent, transition, state.step, noise.draws
-    )
+    learner = LEARNERS[config.rule]
+    agent, greedy = learner.observe(config, agent, transition, state.step, noise.draws)
     total = state.episode_return + outcome.reward
     counted = done & (agent.fault == HEALTHY)
     state = state.replace(
@@ -110,13 +104,12 @@ def consolidate(config: Config, state: State, due: Array) -> State:
     agent = calibrate(config, state.agent, due & (state.step == config.warmup_steps))
     # The buffer is only read, so it stays out of the loop's carry.
     buffer = agent.buffer
-    agent = when_any(
-        due,
-        lambda a: learner.consolidate(config, a.replace(buffer=buffer), state.step, due).replace(
-            buffer=None
-        ),
-        agent.replace(buffer=None),
-    )
+
+    def work(bare: Agent) -> Agent:
+        done = learner.consolidate(config, bare.replace(buffer=buffer), state.step, due)
+        return done.replace(buffer=None)
+
+    agent = when_any(due, work, agent.replace(buffer=None))
     return _note_fault(state.replace(agent=agent.replace(buffer=buffer)))
 
 

@@ -1,9 +1,13 @@
 """What the benchmark commands share."""
 
 import argparse
+import contextlib
 import json
 import os
+import pkgutil
 import platform
+import re
+import resource
 import shutil
 import subprocess
 import sys
@@ -17,8 +21,9 @@ import kqjax
 from benchmarks import yardsticks
 from kqjax.runs.driver import describe_machine
 
-RESULTS = Path(__file__).parent / "results"
-WORK = Path(__file__).parent / "work"  # run folders; not committed
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
 FIRST_SEED = 100  # settings are tuned on seeds below it
 
 _pendulum = jax.jit(yardsticks.pendulum_returns)
@@ -40,9 +45,9 @@ def set_up(cores: int | None = None) -> None:
     kqjax.tune_cpu(cores)
 
 
-def trained(name: str, config: kqjax.Config, seeds: int = 10, work: Path = WORK) -> kqjax.Run:
+def trained(name: str, config: kqjax.Config, seeds: int = 10) -> kqjax.Run:
     """Train in a folder of this name, or go on with the run there if its settings are these."""
-    folder = work / name
+    folder = WORK / name
     if (folder / "checkpoint.safetensors").exists():
         run = kqjax.load_run(folder)
         if run.config == config and len(run) == seeds:
@@ -71,40 +76,47 @@ def in_process(
     """Run a module afresh, on the first ``cores`` cores, and give the JSON on its last line."""
     command = [python, "-m", module, *map(str, args)]
     if cores and shutil.which("taskset"):
-        command = [
-            "taskset",
-            "-c",
-            ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores])),
-            *command,
-        ]
-    output = subprocess.run(
-        command, cwd=Path(__file__).parent.parent, stdout=subprocess.PIPE, text=True, check=True
-    )
+        chosen = sorted(os.sched_getaffinity(0))[:cores]
+        command = ["taskset", "-c", ",".join(map(str, chosen)), *command]
+    output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(output.stdout.splitlines()[-1])
+
+
+def isolated(function: str, *args: Any, cores: int) -> Any:
+    """``"module:function"`` called in a process of its own. Arguments and result are JSON."""
+    return in_process("benchmarks.common", function, json.dumps(args), cores=cores)
+
+
+def peak_mb() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6)
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError, IndexError):
+        return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    return platform.processor()
 
 
 def save(folder: Path, name: str, results: dict[str, Any]) -> None:
     """Write ``results`` with the machine, one entry a line."""
-    cpu = Path("/proc/cpuinfo")
-    models = (
-        [line for line in cpu.read_text().splitlines() if line.startswith("model name")]
-        if cpu.exists()
-        else []
-    )
-    processor = models[0].partition(": ")[2] if models else platform.processor()
     machine = describe_machine() | {
-        "processor": processor,
+        "processor": _processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
     }
     entries = [
-        f" {json.dumps(key)}: {json.dumps(value, default=np.ndarray.tolist)}"
+        f" {json.dumps(key, ensure_ascii=False)}: {json.dumps(value, default=np.ndarray.tolist)}"
         for key, value in ({"machine": machine} | results).items()
     ]
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{name}.json").write_text("{\n" + ",\n".join(entries) + "\n}\n")
+    (folder / f"{name}.json").write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
 
 
 def show(name: str, result: Any) -> Any:
     print(f"{name}: {json.dumps(result)}", flush=True)
     return result
+
+
+if __name__ == "__main__":  # the other end of `isolated`
+    print(json.dumps(pkgutil.resolve_name(sys.argv[1])(*json.loads(sys.argv[2]))))

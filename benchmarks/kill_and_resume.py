@@ -10,19 +10,12 @@ import time
 from pathlib import Path
 
 from benchmarks import common
-from kqjax.runs.folder import CHECKPOINT, Folder
+from kqjax.runs.folder import CHECKPOINT, METRICS, Folder
 
 KILLS = 20
 RUNS = {
-    "prioritized replay": ["paper-11", "--set", "eval_every=4000", "capacity=32"],
-    "least squares": [
-        "pendulum",
-        "--set",
-        "fit_every=40",
-        "eval_every=40",
-        "eval_episodes=2",
-        "sweeps=20",
-    ],
+    "prioritized replay": "paper-11 --set eval_every=4000 capacity=32",
+    "least squares": "pendulum --set fit_every=40 eval_every=40 eval_episodes=2 sweeps=20",
 }
 
 
@@ -41,44 +34,33 @@ def saved_at(folder: Path) -> int:
     return 0
 
 
-def trial(source: list[str], work: Path, rng: random.Random) -> dict:
+def state_bytes(folder: Path) -> dict[str, bytes]:
+    return {name: x.tobytes() for name, x in Folder(folder).load().state.items()}
+
+
+def trial(source: str, work: Path, rng: random.Random) -> dict:
     whole, broken = work / "whole", work / "broken"
-    train = [
-        "train",
-        *source,
-        "checkpoint_seconds=0",
-        "--seeds",
-        2,
-        "--seed",
-        common.FIRST_SEED,
-        "--out",
-    ]
+    train = ["train", *source.split(), "checkpoint_seconds=0"]
+    train += ["--seeds", "2", "--seed", str(common.FIRST_SEED), "--out"]
     assert start(work, *train, whole).wait() == 0
     command, partial, steps, mid_save = [*train, broken], broken / f".{CHECKPOINT}.partial", [], 0
     for kill in range(KILLS):
         seen, process = {saved_at(broken)}, start(work, *command)
-        while (
-            len(seen) < 3 and process.poll() is None
-        ):  # until it has opened the run and made progress
+        while len(seen) < 3 and process.poll() is None:  # until it has made some progress
             seen.add(saved_at(broken))
             time.sleep(0.001)
         time.sleep(rng.uniform(0, 0.1))
-        while (
-            kill % 2 and not partial.exists() and process.poll() is None
-        ):  # every other kill aims at a save
-            pass
+        while kill % 2 and not partial.exists() and process.poll() is None:
+            pass  # every other kill aims at a save
         process.kill()
         assert process.wait() == -9, "the run ended before it could be killed"
         mid_save += partial.exists()
         steps.append(Folder(broken).load().step)
         command = ["resume", broken]
     assert start(work, *command).wait() == 0
-    a, b = Folder(whole).load().state, Folder(broken).load().state
     return {
-        "same_state": a.keys() == b.keys()
-        and all(a[name].tobytes() == b[name].tobytes() for name in a),
-        "same_metrics": (whole / "metrics.csv").read_bytes()
-        == (broken / "metrics.csv").read_bytes(),
+        "same_state": state_bytes(whole) == state_bytes(broken),
+        "same_metrics": (whole / METRICS).read_bytes() == (broken / METRICS).read_bytes(),
         "kills_during_a_save": mid_save,
         "resumed_from": steps,
     }

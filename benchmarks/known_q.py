@@ -14,7 +14,7 @@ from gymnax.environments import environment, spaces
 
 import kqjax
 
-DISCOUNT, NOISE = 0.5, 0.1
+DISCOUNT, NOISE, REWARD_NOISE = 0.5, 0.1, 0.5
 
 
 def optimal_q(s: Any, a: Any) -> jax.Array:
@@ -37,15 +37,10 @@ class KnownQ(environment.Environment):
         return s, State(time=0, s=s)
 
     def step_env(self, key: jax.Array, state: State, action: jax.Array, params: Any) -> tuple:
-        jolt, luck = jax.random.uniform(key, (2,), minval=-NOISE, maxval=NOISE)
-        s = 0.5 * state.s + 0.4 * action + jolt
-        return (
-            s,
-            State(time=state.time + 1, s=s),
-            mean_reward(state.s, action) + luck,
-            jnp.array(False),
-            {},
-        )
+        jolt, luck = jax.random.uniform(key, (2,), minval=-1, maxval=1)
+        s = 0.5 * state.s + 0.4 * action + NOISE * jolt
+        reward = mean_reward(state.s, action) + REWARD_NOISE * luck
+        return s, State(time=state.time + 1, s=s), reward, jnp.array(False), {}
 
     def action_space(self, params: Any) -> spaces.Box:
         return spaces.Box(-1.0, 1.0, (1,))

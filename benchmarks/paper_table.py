@@ -1,6 +1,8 @@
 """The 16 rows of the paper's table, 10 seeds each. Resumes where it was stopped."""
 
 import csv
+import math
+import time
 
 import numpy as np
 
@@ -8,6 +10,7 @@ import kqjax
 from benchmarks import common
 from kqjax.runs.statistics import bootstrap_interval
 
+ROWS = range(1, 17)
 # Order, loss and return, from the table of Koppel, Tolstaya, Stump and Ribeiro.
 PRINTED = [
     (137.17, 0.79, -1194.35),
@@ -28,65 +31,74 @@ PRINTED = [
     (63.13, 0.42, 94.83),
 ]
 HEADING = """\
-| row | rule | order | printed | loss | printed | training return | printed \
+| row | rule | replay | behaviour | order | printed | loss | printed | training return | printed \
 | final greedy return | seeds ≥ 90 |
-| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |
+| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |
 """
 
 
-def by_seed(run: kqjax.Run) -> dict[str, np.ndarray]:
-    """Loss and training return are means over the last tenth of the run."""
+def by_seed(run: kqjax.Run) -> dict[str, list]:
+    """Loss and training return are means over the run's last tenth; None for a stopped seed."""
     metrics = run.metrics
     late = metrics["step"][0] > 0.9 * run.config.steps
+
+    def late_mean(name: str, digits: int) -> list[float | None]:
+        means = metrics[name][:, late].astype(float).mean(1).round(digits).tolist()
+        return [x if math.isfinite(x) else None for x in means]
+
     return {
-        "seed": metrics["seed"][:, -1],
-        "order": metrics["model_order"][:, -1],
-        "loss": metrics["train_loss"][:, late].astype(float).mean(1).round(4),
-        "train_return": metrics["train_return"][:, late].astype(float).mean(1).round(2),
-        "greedy_return": np.array(common.scores(run)),
-        "overflows": metrics["overflows"][:, -1],
-        "stopped_at": np.array([result["stopped_at"] or "" for result in run.summary["results"]]),
+        "seed": run.summary["seeds"],
+        "order": metrics["model_order"][:, -1].tolist(),
+        "loss": late_mean("train_loss", 4),
+        "train_return": late_mean("train_return", 2),
+        "greedy_return": common.scores(run),
+        "overflows": metrics["overflows"][:, -1].tolist(),
+        "stopped_at": [result["stopped_at"] for result in run.summary["results"]],
     }
 
 
-def cell(values: np.ndarray, digits: int) -> str:
-    """The median and its 95% bootstrap interval. A stopped seed has no late training figures."""
-    values = values[np.isfinite(values)]
-    if not len(values):
+def cell(values: list[float | None], digits: int) -> str:
+    """The median and its 95% bootstrap interval."""
+    known = np.array([x for x in values if x is not None])
+    if not len(known):
         return "none"
-    low, high = bootstrap_interval(values, lambda x: np.median(x, axis=-1))
-    return f"{np.median(values):.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]"
+    low, high = bootstrap_interval(known, lambda x: np.median(x, axis=-1))
+    return f"{np.median(known):.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]"
+
+
+def line(number: int, config: kqjax.Config, found: dict[str, list]) -> str:
+    (order, loss, reward), car = PRINTED[number - 1], number > 8
+    figures = [
+        *(cell(found["order"], 0), order),
+        *(cell(found["loss"], 2), loss),
+        *(cell(found["train_return"], int(car)), reward),
+        cell(found["greedy_return"], 1),
+        sum(x >= 90 for x in found["greedy_return"]) if car else "",
+    ]
+    cells = [str(number), config.rule, config.replay, config.behaviour]
+    return f"| {' | '.join(cells + [str(x).replace('-', '−') for x in figures])} |"
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=range(1, 17), help="default: all")
-    args = parser.parse_args()
+    parser.add_argument("--rows", type=int, nargs="+", choices=ROWS, default=ROWS, metavar="N")
+    args, start = parser.parse_args(), time.perf_counter()
     common.set_up()
-    table, rows, seconds = HEADING, [], {}
+    lines, per_seed, seconds = [], [], {}
     for number in args.rows:
-        order, loss, reward = PRINTED[number - 1]
         run = common.trained(f"paper-{number}", kqjax.configure(f"paper-{number}"))
-        found, car = by_seed(run), number > 8
+        found = by_seed(run)
         seconds[number] = round(run.summary["train_seconds"] + run.summary["compile_seconds"])
-        rows += [[number, *row] for row in zip(*found.values(), strict=True)]
-        cells = [
-            number,
-            run.config.rule,
-            cell(found["order"], 0),
-            order,
-            cell(found["loss"], 2),
-            loss,
-        ]
-        cells += [cell(found["train_return"], int(car)), reward, cell(found["greedy_return"], 1)]
-        cells += [(found["greedy_return"] >= 90).sum() if car else ""]
-        line = f"| {' | '.join(map(str, cells))} |"
-        table += line + "\n"
-        print(line, flush=True)
-    common.save(args.results, "paper_table", {"seconds_by_row": seconds})
+        per_seed += [[number, *row] for row in zip(*found.values(), strict=True)]
+        lines.append(line(number, run.config, found))
+        print(lines[-1], flush=True)
+    total = round(time.perf_counter() - start)
+    times = {"seconds_of_this_command": total, "seconds_compiling_and_training": seconds}
+    common.save(args.results, "paper_table", times)
+    table = HEADING + "\n".join(lines) + "\n"
     (args.results / "paper_table.md").write_text(table, encoding="utf-8")
     with open(args.results / "paper_table.csv", "w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([["row", *found], *rows])
+        csv.writer(file, lineterminator="\n").writerows([["row", *found], *per_seed])
 
 
 if __name__ == "__main__":

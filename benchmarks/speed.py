@@ -3,9 +3,6 @@
 Each measurement runs in a process of its own.
 """
 
-import json
-import resource
-import sys
 import time
 import timeit
 from typing import Any
@@ -23,11 +20,8 @@ def bare_products(order: int) -> float:
     """Microseconds for Rk and Rᵀy in NumPy's float32: the median of 9 timings."""
     root = np.random.default_rng(0).random((order, order), np.float32)
     k, number = root[0].copy(), 1_000_000 // order
-    return (
-        float(np.median(timeit.repeat(lambda: root.T @ (root @ k), number=number, repeat=9)))
-        / number
-        * 1e6
-    )
+    seconds = timeit.repeat(lambda: root.T @ (root @ k), number=number, repeat=9)
+    return float(np.median(seconds)) / number * 1e6
 
 
 def measure(
@@ -41,8 +35,7 @@ def measure(
         "us_per_step": run.summary["train_seconds"] / config.steps * 1e6,
         "compile_seconds": run.summary["compile_seconds"],
         "order": run.policy().order,
-        "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        / (1e6 if sys.platform == "darwin" else 1e3),
+        "peak_mb": common.peak_mb(),
     }
     if beside_numpy:
         result["bare_products_us"] = bare_products(ORDERS[source])
@@ -56,29 +49,18 @@ def measure(
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--measure", help="internal: one measurement, as JSON")
-    args = parser.parse_args()
-    if args.measure:
-        print(json.dumps(measure(*json.loads(args.measure))))
-        return
+    args = common.parser(__doc__).parse_args()
     cases: dict[str, tuple] = {name: (name, {}, True, True) for name in ORDERS}
     cases["paper-16 without tune_cpu"] = ("paper-16", {}, False, False)
-    cases["paper-16, ten times the steps"] = (
-        "paper-16",
-        {"steps": 5_000_000, "eval_every": 25_000},
-        True,
-        False,
-    )
+    longer = {"steps": 5_000_000, "eval_every": 25_000}
+    cases["paper-16, ten times the steps"] = ("paper-16", longer, True, False)
     for replay in ("uniform", "prioritized"):
         for size in (10_000, 1_000_000):
             settings = {"replay": replay, "buffer_size": size, "steps": 1_000_000}
-            cases[f"{replay} replay from {size}"] = ("paper-12", settings, True, False)
+            cases[f"{replay} replay from {size:,}"] = ("paper-12", settings, True, False)
     cases["pendulum"] = ("pendulum", {}, True, False)
     results = {
-        name: common.show(
-            name, common.in_process("benchmarks.speed", "--measure", json.dumps(case), cores=1)
-        )
+        name: common.show(name, common.isolated("benchmarks.speed:measure", *case, cores=1))
         for name, case in cases.items()
     }
     common.save(args.results, "speed", results)

@@ -20,7 +20,7 @@ def curve(seed: int, stops: list[int], **settings: float) -> np.ndarray:
         "rule": "kq",
         "behaviour": "exploratory",
         "discount": DISCOUNT,
-        "bandwidth": [0.6, 0.6],
+        "bandwidth": [0.5, 0.5],
         "capacity": 96,
     }
     config = kqjax.configure("benchmarks.known_q:KnownQ", **fixed, parsimony=0.1, **settings)

@@ -4,7 +4,6 @@ Each gets one core, and the machine should be quiet.
 rejax needs an older gymnax, so the first call installs it into an environment of its own.
 """
 
-import json
 import subprocess
 import sys
 import time
@@ -18,6 +17,7 @@ import kqjax
 from benchmarks import common
 
 EVERY, GOAL = 200, -160
+REJAX_NEEDS = ("flax", "optax", "distrax", "chex", "gymnasium", "matplotlib", "seaborn")
 
 
 def ours(seeds: list[int]) -> dict:
@@ -43,16 +43,7 @@ def rejax_python() -> str:
     python, ready = str(folder / "bin" / "python"), folder / "ready"
     if not ready.exists():
         subprocess.run([sys.executable, "-m", "venv", str(folder)], check=True)
-        needs = [
-            f"jax=={jax.__version__}",
-            "flax",
-            "optax",
-            "distrax",
-            "chex",
-            "gymnasium",
-            "matplotlib",
-            "seaborn",
-        ]
+        needs = [f"jax=={jax.__version__}", *REJAX_NEEDS]
         for packages in (needs, ["--no-deps", "rejax==0.1.3", "gymnax==0.0.9"]):
             subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
         ready.touch()
@@ -91,7 +82,7 @@ def plot(results: dict, path: Path) -> None:
     panels[0].set(
         xlabel="environment steps", ylabel="greedy return on 500 fixed starts", ylim=(-700, -120)
     )
-    panels[1].set(xlabel="seconds of training on one core", xscale="log")
+    panels[1].set(xlabel="seconds of training on one core", xscale="log", xlim=(0.1, None))
     panels[0].legend(loc="lower right")
     figure.suptitle("Pendulum: each seed, and their median")
     figure.savefig(path, dpi=110)
@@ -100,18 +91,12 @@ def plot(results: dict, path: Path) -> None:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--rejax-python", help="a Python that has rejax already")
-    parser.add_argument(
-        "--ours", type=int, nargs="+", help="internal: measure kqjax on these seeds"
-    )
     args = parser.parse_args()
-    if args.ours:
-        print(json.dumps(ours(args.ours)))
-        return
     common.set_up(1)  # SAC inherits the same XLA flags
     seeds = range(common.FIRST_SEED, common.FIRST_SEED + 10)
     python = args.rejax_python or rejax_python()
     results = {
-        "kqjax": common.in_process("benchmarks.versus_sac", "--ours", *seeds, cores=1),
+        "kqjax": common.isolated("benchmarks.versus_sac:ours", list(seeds), cores=1),
         "rejax SAC": common.in_process(
             "benchmarks.sac_worker", EVERY, *seeds, cores=1, python=python
         ),

@@ -92,8 +92,8 @@ def main() -> None:
         per_seed += [[number, *row] for row in zip(*found.values(), strict=True)]
         lines.append(line(number, run.config, found))
         print(lines[-1], flush=True)
-    total = round(time.perf_counter() - start)
-    times = {"seconds_of_this_command": total, "seconds_compiling_and_training": seconds}
+    # A resumed command takes less than the sum of its rows.
+    times = {"seconds_by_row": seconds, "seconds_of_this_call": round(time.perf_counter() - start)}
     common.save(args.results, "paper_table", times)
     table = HEADING + "\n".join(lines) + "\n"
     (args.results / "paper_table.md").write_text(table, encoding="utf-8")

@@ -3,48 +3,45 @@
 import math
 import warnings
 
-import numpy as np
-
 import kqjax
 from benchmarks import common, paper_table
 
+UNCAPPED = {"value_max": math.inf}
 PRINTED_START = {"train_env_params": {"start_max": 0.4}}
+PRINTED_PRIORITY = {"priority_exponent": 1.0}
 
-# (row, changes, seeds). A Pendulum seed costs 10 to 50 times a Mountain Car one.
+# (row, changes to its preset, seeds). Runs of over 1,000 atoms are slow, so they get two seeds.
 CASES: list[tuple[int, dict, int]] = [
-    (16, {"value_max": math.inf, "max_capacity": 96}, 10),
+    (16, UNCAPPED | {"max_capacity": 96}, 10),
+    (12, UNCAPPED | {"max_capacity": 96}, 10),
+    (4, UNCAPPED | {"capacity": 1024, "max_capacity": 1024}, 2),
+    (3, UNCAPPED | {"capacity": 1024, "max_capacity": 1024}, 2),
     (16, {"parsimony": 0.1, "capacity": 144}, 10),
-    (16, {"time_limit_is_terminal": True}, 10),
+    (5, {"parsimony": 2.0, "capacity": 384}, 10),
+    (8, {"parsimony": 2.0, "capacity": 1536}, 2),
     (16, {"action_search": "random", "action_starts": 20}, 10),
-    (11, {"priority_exponent": 1.0, **PRINTED_START}, 10),
-    (12, {"priority_exponent": 1.0, **PRINTED_START}, 10),
-    (14, {"explore_hold": 30}, 4),
-    (8, {"steps": 20_000}, 2),
-    (8, {"steps": 20_000, "parsimony": 2.0, "capacity": 1024}, 2),
-    (5, {"parsimony": 32.0}, 2),
-    (5, {"discount": 0.9}, 2),
-    (5, {"action_search": "random", "action_starts": 2, "ascent_steps": 0}, 2),
+    (14, {"action_search": "grid", "action_starts": 9}, 10),
+    (4, {"batch_size": 1, "step_size": 0.25, "parsimony": 8.0, "capacity": 832}, 10),
+    *((row, PRINTED_PRIORITY | PRINTED_START, 10) for row in (11, 12)),
+    *((row, PRINTED_PRIORITY, 10) for row in (11, 12)),
+    *((row, PRINTED_START, 10) for row in (11, 12)),
+    *((row, {"explore_hold": 1}, 10) for row in (10, 14, 15)),
+    *((row, {"time_limit_is_terminal": False}, 10) for row in (10, 14)),
+    *((row, {"time_limit_is_terminal": True}, 10) for row in (2, 6, 16)),
+    (2, {"batch_size": 16}, 2),
+    (13, {"eval_every": 100_000}, 10),  # so that the training return covers the whole run
 ]
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=range(1, 17), help="default: all")
-    args = parser.parse_args()
+    args = common.parser(__doc__).parse_args()
     common.set_up()
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
     results = {}
     for i, (row, changes, seeds) in enumerate(CASES):
-        if row not in args.rows:
-            continue
         run = common.trained(f"departure-{i}", kqjax.configure(f"paper-{row}", **changes), seeds)
-        found = paper_table.by_seed(run)
-        found["stopped_at"] = np.array([result["stopped_at"] for result in run.summary["results"]])
         name = f"row {row}: " + ", ".join(f"{key}={value}" for key, value in changes.items())
-        plain = {
-            key: [None if x != x else x for x in values.tolist()] for key, values in found.items()
-        }
-        results[name] = common.show(name, plain)
+        results[name] = common.show(name, paper_table.by_seed(run))
     common.save(args.results, "departures", results)
 
 

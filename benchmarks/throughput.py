@@ -23,21 +23,22 @@ def rate(name: str, seeds: int, batching: str, **settings: int) -> int:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 32])
-    parser.add_argument("--capacities", type=int, nargs="+", default=[64, 256])
-    parser.add_argument("--batching", nargs="+", default=["sequential", "vmap"])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 8, 32])
+    parser.add_argument("--capacities", type=int, nargs="+", default=[64, 128, 256])
+    parser.add_argument("--batching", nargs="+", help="default: vmap, and on a CPU sequential too")
     args = parser.parse_args()
     common.set_up()
+    ways = args.batching or (["sequential", "vmap"] if jax.default_backend() == "cpu" else ["vmap"])
     warnings.simplefilter("ignore", kqjax.TrainingWarning)  # the small capacities are meant to fill
-    results, few = {"devices": jax.device_count()}, args.seeds[-1]
+    results, most = {"devices": jax.device_count()}, max(args.seeds)
     for name in STEPS:
-        for batching in args.batching:
+        for batching in ways:
             label = f"{name}, {batching}, by seeds"
             results[label] = common.show(label, {n: rate(name, n, batching) for n in args.seeds})
-    for batching in args.batching:
-        label = f"paper-16, {batching}, {few} seeds, by capacity"
+    for batching in ways:
+        label = f"paper-16, {batching}, {most} seeds, by capacity"
         rates = {
-            m: rate("paper-16", few, batching, capacity=m, max_capacity=m) for m in args.capacities
+            m: rate("paper-16", most, batching, capacity=m, max_capacity=m) for m in args.capacities
         }
         results[label] = common.show(label, rates)
     common.save(args.results, f"throughput-{jax.default_backend()}", results)

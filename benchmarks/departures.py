@@ -1,14 +1,13 @@
 """The effect of each departure from the paper, and tests of why some rows differ. Resumable."""
 
 import math
+import re
 import warnings
 
 import kqjax
 from benchmarks import common, paper_table
 
 UNCAPPED = {"value_max": math.inf}
-PRINTED_START = {"train_env_params": {"start_max": 0.4}}
-PRINTED_PRIORITY = {"priority_exponent": 1.0}
 
 # (row, changes to its preset, seeds). Runs of over 1,000 atoms are slow, so they get two seeds.
 CASES: list[tuple[int, dict, int]] = [
@@ -22,9 +21,7 @@ CASES: list[tuple[int, dict, int]] = [
     (16, {"action_search": "random", "action_starts": 20}, 10),
     (14, {"action_search": "grid", "action_starts": 9}, 10),
     (4, {"batch_size": 1, "step_size": 0.25, "parsimony": 8.0, "capacity": 832}, 10),
-    *((row, PRINTED_PRIORITY | PRINTED_START, 10) for row in (11, 12)),
-    *((row, PRINTED_PRIORITY, 10) for row in (11, 12)),
-    *((row, PRINTED_START, 10) for row in (11, 12)),
+    *((row, {"priority_exponent": 1.0}, 10) for row in (11, 12)),
     *((row, {"explore_hold": 1}, 10) for row in (10, 14, 15)),
     *((row, {"time_limit_is_terminal": False}, 10) for row in (10, 14)),
     *((row, {"time_limit_is_terminal": True}, 10) for row in (2, 6, 16)),
@@ -38,9 +35,10 @@ def main() -> None:
     common.set_up()
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
     results = {}
-    for i, (row, changes, seeds) in enumerate(CASES):
-        run = common.trained(f"departure-{i}", kqjax.configure(f"paper-{row}", **changes), seeds)
+    for row, changes, seeds in CASES:
         name = f"row {row}: " + ", ".join(f"{key}={value}" for key, value in changes.items())
+        config = kqjax.configure(f"paper-{row}", **changes)
+        run = common.trained(re.sub(r"\W+", "-", name), config, seeds)
         results[name] = common.show(name, paper_table.by_seed(run))
     common.save(args.results, "departures", results)
 

@@ -43,13 +43,8 @@ class Chain(environment.Environment):
         second = state.x[0] > 0.5
         reward = second * self.merit(action) * params.prize
         reward = jnp.where(jax.random.uniform(key) < params.poison, jnp.nan, reward)
-        return (
-            jnp.ones(1),
-            Position(time=state.time + 1, x=jnp.ones(1)),
-            reward,
-            second & params.ends,
-            {},
-        )
+        after = Position(time=state.time + 1, x=jnp.ones(1))
+        return after.x, after, reward, second & params.ends, {}
 
     def merit(self, action):
         return action

@@ -28,14 +28,8 @@ def test_the_run_folder(folder):
     run = kqjax.load_run(folder)
     with open(folder / "metrics.csv") as file:
         rows = list(csv.DictReader(file))
-    assert list(rows[0])[:6] == [
-        "seed",
-        "step",
-        "train_return",
-        "eval_return",
-        "bellman_error",
-        "model_order",
-    ]
+    columns = "seed,step,train_return,eval_return,bellman_error,model_order"
+    assert ",".join(rows[0]).startswith(columns)
     assert [(int(r["seed"]), int(r["step"])) for r in rows] == [
         (s, t) for s in (7, 8) for t in (500, 1000, 1500, 2000)
     ]

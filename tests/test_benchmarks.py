@@ -4,7 +4,6 @@ import csv
 
 import jax
 import numpy as np
-import pytest
 from probes import TESTS
 
 import kqjax
@@ -18,7 +17,7 @@ def test_the_known_q_is_the_fixed_point_of_its_environment():
     next_s, _, reward, *_ = step(keys)
     best = known_q.optimal_q(next_s, np.linspace(-1, 1, 101)).max(axis=1)
     backup = reward.mean() + known_q.DISCOUNT * best.mean()
-    assert backup == pytest.approx(known_q.optimal_q(s, a)[0], abs=3e-3)
+    np.testing.assert_allclose(backup, known_q.optimal_q(s, a), atol=3e-3)
 
 
 def test_each_departure_changes_its_preset():

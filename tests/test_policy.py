@@ -1,8 +1,8 @@
 import jax
 import jax.numpy as jnp
-import matplotlib.image
 import numpy as np
 import pytest
+from PIL import Image, ImageSequence
 from probes import TESTS
 
 import kqjax
@@ -104,4 +104,8 @@ def test_curves_show_each_seed_and_their_mean():
 def test_a_rollout_is_animated(policy, tmp_path):
     config = kqjax.configure("Pendulum-v1", env_params={"max_steps_in_episode": 5})
     plots.rollout(policy, config).save(tmp_path / "a.gif", writer="pillow", dpi=40)
-    assert matplotlib.image.imread(tmp_path / "a.gif").shape[:2] == (160, 400)
+    with Image.open(tmp_path / "a.gif") as gif:
+        frames = [np.array(frame.convert("L")) for frame in ImageSequence.Iterator(gif)]
+    assert len(frames) == 5
+    pendulum = np.s_[20:, : frames[0].shape[1] // 4]  # below the title, which always changes
+    assert (frames[0][pendulum] != frames[-1][pendulum]).any()

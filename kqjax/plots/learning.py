@@ -52,7 +52,8 @@ def curves(run: Run) -> Figure:
     if summary["grid"] and ranking:
         entries = figure.axes[0].get_legend_handles_labels()
         figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
-        title += f"; the best {min(len(ranking), _MOST_POINTS)} of {len(ranking)} settings"
+    if len(ranking) > _MOST_POINTS:
+        title += f"; the best {_MOST_POINTS} of {len(ranking)} settings"
     figure.suptitle(title)
     return figure
 

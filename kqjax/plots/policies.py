@@ -28,8 +28,7 @@ def maps(
     view, space = plane.choose(policy, axes, at), policy.actions
     figure = NotebookFigure(figsize=(5.2 * (1 + space.dimension), 4.2), layout="constrained")
     panels = figure.subplots(1, 1 + space.dimension)
-    draw_value(panels[0], policy, view)
-    actions = policy(_observations(policy, view))
+    actions = draw_value(panels[0], policy, view)
     for i, panel in enumerate(panels[1:]):
         values = np.reshape(actions, (_RESOLUTION, _RESOLUTION, -1))[..., i]
         title = "Greedy action" + (f"[{i}]" if space.dimension > 1 else "")
@@ -38,8 +37,12 @@ def maps(
     return figure
 
 
-def draw_value(panel: Axes, policy: Policy, view: plane.Plane) -> None:
-    _draw(panel, view, policy.value(_observations(policy, view)), "Value", cmap="viridis")
+def draw_value(panel: Axes, policy: Policy, view: plane.Plane) -> np.ndarray:
+    """Draw the value map. Returns the greedy actions that it had to find."""
+    obs = _observations(policy, view)
+    actions = np.asarray(policy(obs))
+    _draw(panel, view, policy.q(obs, actions), "Value", cmap="viridis")
+    return actions
 
 
 def _action_colors(space: Actions, i: int) -> dict[str, Any]:

@@ -1,40 +1,63 @@
 """Kernel Q-learning for continuous states and actions, in JAX.
 
-The names below, and ``kqjax.plots``, are the whole public interface.
+The names below, and ``kqjax.plots``, are the whole public interface. Each is imported when it is
+first used, so that a command which needs no JAX does not wait for it.
 """
 
-from kqjax.configuration import configure
-from kqjax.errors import InputError, TrainingWarning
-from kqjax.policy import Policy
-from kqjax.rkhs.expansion import KernelExpansion
-from kqjax.rkhs.komp import komp
-from kqjax.runs.logged import fit
-from kqjax.runs.policy_file import save_policy
-from kqjax.runs.process import tune_cpu
-from kqjax.runs.rollouts import evaluate
-from kqjax.runs.run import Run, load_policy, load_run
-from kqjax.runs.train import resume, sweep, train
-from kqjax.settings import Config
-from kqjax.training.loop import advance, init
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Config",
-    "InputError",
-    "KernelExpansion",
-    "Policy",
-    "Run",
-    "TrainingWarning",
-    "advance",
-    "configure",
-    "evaluate",
-    "fit",
-    "init",
-    "komp",
-    "load_policy",
-    "load_run",
-    "resume",
-    "save_policy",
-    "sweep",
-    "train",
-    "tune_cpu",
-]
+if TYPE_CHECKING:
+    from kqjax.config.config import Config as Config
+    from kqjax.config.configure import configure as configure
+    from kqjax.core.errors import InputError as InputError
+    from kqjax.core.errors import TrainingWarning as TrainingWarning
+    from kqjax.engines.process import tune_cpu as tune_cpu
+    from kqjax.policies.policy import Policy as Policy
+    from kqjax.rkhs.expansion import KernelExpansion as KernelExpansion
+    from kqjax.rkhs.komp import komp as komp
+    from kqjax.runs.logged import fit as fit
+    from kqjax.runs.pure import advance as advance
+    from kqjax.runs.pure import init as init
+    from kqjax.runs.rollouts import evaluate as evaluate
+    from kqjax.runs.run import Run as Run
+    from kqjax.runs.run import load_policy as load_policy
+    from kqjax.runs.run import load_run as load_run
+    from kqjax.runs.train import resume as resume
+    from kqjax.runs.train import sweep as sweep
+    from kqjax.runs.train import train as train
+    from kqjax.storage.export import save_policy as save_policy
+
+_HOMES = {
+    "Config": "config.config",
+    "InputError": "core.errors",
+    "KernelExpansion": "rkhs.expansion",
+    "Policy": "policies.policy",
+    "Run": "runs.run",
+    "TrainingWarning": "core.errors",
+    "advance": "runs.pure",
+    "configure": "config.configure",
+    "evaluate": "runs.rollouts",
+    "fit": "runs.logged",
+    "init": "runs.pure",
+    "komp": "rkhs.komp",
+    "load_policy": "runs.run",
+    "load_run": "runs.run",
+    "resume": "runs.train",
+    "save_policy": "storage.export",
+    "sweep": "runs.train",
+    "train": "runs.train",
+    "tune_cpu": "engines.process",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kqjax' has no attribute '{name}'")
+    found = globals()[name] = getattr(importlib.import_module(f"kqjax.{_HOMES[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

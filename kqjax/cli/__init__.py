@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from kqjax.cli.arguments import parser
-from kqjax.errors import InputError
+from kqjax.core.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

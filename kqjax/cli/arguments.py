@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from kqjax.cli import commands
-from kqjax.cli.values import value
-from kqjax.errors import InputError
-from kqjax.runs.driver import BATCHINGS
+from kqjax.config.flags import value
+from kqjax.core.errors import InputError
 
 Add = Callable[..., Any]  # a parser's add_argument
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -68,16 +67,22 @@ def _eval(add: Add) -> None:
     add("--episodes", type=value, default=100, metavar="N", help="for each policy (default: 100)")
     add("--seed", type=value, default=0, help="decides the starts (default: 0)")
     add("--index", type=int, help="the one job to evaluate (default: all)")
+    add("--horizon", type=value, metavar="N", help="cut episodes after this many steps")
     add("--gymnasium", action="store_true", help="use Gymnasium's environment of the same id")
 
 
 def _plot(add: Add) -> None:
     _saved_run(add)
     add("--index", type=int, default=0, help="which job to map (default: 0)")
-    add("--axes", type=int, nargs=2, metavar=("X", "Y"), help="the coordinates to map")
+    add("--axes", type=_axis, nargs=2, metavar=("X", "Y"), help="the observations to map")
+    add("--metric", dest="axes", action="store_const", const="metric", help="map the metric's axes")
     add("--at", type=float, nargs="+", metavar="V", help="an observation for the slice to meet")
     add("--animate", action="store_true", help="also write rollout.gif")
     add("--out", metavar="DIR", help="where to write (default: the run folder)")
+
+
+def _axis(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
 
 
 def _export(sub: argparse.ArgumentParser) -> None:
@@ -96,9 +101,11 @@ def _saved_run(add: Add) -> None:
 
 
 def _placement(add: Add) -> None:
-    add("--batching", choices=BATCHINGS, default="auto", help="how a device runs its seeds")
+    add("--batching", default="auto", help="how a device runs its seeds: sequential or vmap")
     add("--cores", type=int, metavar="N", help="CPU cores to spread seeds over (default: all)")
     add("--memory-gb", type=float, metavar="GB", help="memory to plan with (default: what is free)")
+    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+    add("--tensorboard", action="store_true", help="also write the metrics to DIR/tensorboard")
     add("--quiet", action="store_true", help="show no progress")
     add("--coordinator", metavar="HOST:PORT", help="process 0's address, to train on several hosts")
     add("--processes", type=int, metavar="N", help="the number of processes")

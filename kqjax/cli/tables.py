@@ -20,8 +20,16 @@ def print_run(run: Run, folder: str) -> None:
     print(
         f"{summary['env']}, {summary['rule']}, {summary['step']} steps: "
         f"trained in {summary['train_seconds']:.1f} s, "
+        f"evaluated in {summary['evaluation_seconds']:.1f} s, "
         f"compiled in {summary['compile_seconds']:.1f} s. Saved in {folder}"
     )
+    steps = [row["eval_steps"] for row in summary["results"] if row["eval_steps"]]
+    if steps:
+        horizon = max(row["eval_horizon"] for row in summary["results"])
+        print(
+            f"Evaluation took {sum(steps)} more steps of the simulator, with a horizon of "
+            f"{horizon}. eval_episodes=0 and held_out_steps=0 turn it off."
+        )
 
 
 def _print_ranking(run: Run) -> None:
@@ -42,6 +50,7 @@ def _print_seeds(run: Run) -> None:
             ["seed", *names],
             ([row["seed"], *(row["chosen"][name] for name in names)] for row in results),
         )
+        print(f"What matters to seed {results[0]['seed']}:\n{run.policy(0).metric}")
     names = ["eval_return", "train_return", "train_loss", "bellman_error", "model_order"]
     rows = [[row["seed"], *(row[name] for name in names)] for row in results]
     for row, result in zip(rows, results, strict=True):
@@ -52,7 +61,7 @@ def _print_seeds(run: Run) -> None:
     _print(["seed", "greedy return", "training return", "loss", "Bellman error", "order"], rows)
 
 
-def print_returns(run: Run, env: str, returns: dict[int, np.ndarray]) -> None:
+def print_returns(run: Run, env: str, returns: dict[int, np.ndarray], horizon: int | None) -> None:
     seeds = run.summary["seeds"]
     rows = [
         [index, seeds[index % len(seeds)], *map(float, (x.mean(), x.std(), x.min(), x.max()))]
@@ -61,7 +70,8 @@ def print_returns(run: Run, env: str, returns: dict[int, np.ndarray]) -> None:
     _print(["index", "seed", "mean return", "deviation", "worst", "best"], rows)
     table = np.array(list(returns.values()))
     median = np.median(table.mean(axis=1))
-    print(f"{env}, {table.shape[1]} episodes each: median of the means {median:.2f}")
+    length = f" of up to {horizon} steps" if horizon else ""
+    print(f"{env}, {table.shape[1]} episodes{length} each: median of the means {median:.2f}")
 
 
 def _print(headings: list[str], rows: Iterable[list[Any]]) -> None:

@@ -1,1 +1,1 @@
-"""Environments: finding them by name, and stepping them on a device or on the host."""
+"""Tasks, their spaces, and stepping them on a device or on the host."""

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.envs.task import Task
-from kqjax.lanes import when
+from kqjax.core.errors import InputError
+from kqjax.core.lanes import when
+from kqjax.envs.spaces import Numbers
+from kqjax.envs.task import DeviceTask, Task
 
 
 class Outcome(NamedTuple):
@@ -20,25 +22,28 @@ class Outcome(NamedTuple):
     obs: Array  # the same, or the start of the next episode
 
 
-def reset(task: Task, params: Any, key: Array) -> tuple[Array, Any]:
-    """A flat observation, and the environment's state with firm dtypes."""
+def reset(task: DeviceTask, params: Any, key: Array) -> tuple[Array, Any]:
+    """An observation's code, and the environment's state with firm dtypes."""
     obs, state = task.env.reset(key, params)
     # Environments reset with Python's 0 where a step gives an array, and loops need one type.
-    action = task.actions.decode(jnp.zeros(task.actions.width))
+    action = task.actions.decode(jnp.zeros(task.actions.domain.width))
     stepped = jax.eval_shape(lambda s: _raw_step(task, params, key, s, action)[1], state)
-    return _flat(obs), _like(state, stepped)
+    return observe(task, obs), _like(state, stepped)
 
 
-def move(task: Task, params: Any, key: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
+def move(task: DeviceTask, params: Any, key: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
     """Take the action ``code``. If the episode ends, the state is of no further use."""
     raw = _raw_step(task, params, key, state, task.actions.decode(code))
     obs, after, reward, terminated, truncated, final_obs = raw
     terminated, truncated = (jnp.reshape(x, ()).astype(bool) for x in (terminated, truncated))
     reward = jnp.reshape(reward, ()).astype(float)
-    return _like(after, state), Outcome(reward, _flat(final_obs), terminated, truncated, _flat(obs))
+    final_obs, obs = observe(task, final_obs), observe(task, obs)
+    return _like(after, state), Outcome(reward, final_obs, terminated, truncated, obs)
 
 
-def step(task: Task, params: Any, keys: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
+def step(
+    task: DeviceTask, params: Any, keys: Array, state: Any, code: Array
+) -> tuple[Any, Outcome]:
     """``move``, and start a new episode if this one ends. ``keys`` holds two."""
     state, outcome = move(task, params, keys[0], state, code)
     if not _is_plain(task.env):
@@ -46,7 +51,7 @@ def step(task: Task, params: Any, keys: Array, state: Any, code: Array) -> tuple
 
     def restart(_: Any) -> tuple[Array, Any]:
         obs, fresh = task.env.reset_env(keys[1], params)
-        return _flat(obs), _like(fresh, state)
+        return observe(task, obs), _like(fresh, state)
 
     obs, state = when(outcome.terminated | outcome.truncated, restart, (outcome.obs, state))
     return state, outcome._replace(obs=obs)
@@ -61,17 +66,38 @@ def _is_plain(env: Any) -> bool:
     )
 
 
-def _raw_step(task: Task, params: Any, key: Array, state: Any, action: Array) -> tuple:
+def _raw_step(task: DeviceTask, params: Any, key: Array, state: Any, action: Array) -> tuple:
     if _is_plain(task.env):
         obs, state, reward, terminated, _ = task.env.step_env(key, state, action, params)
         return obs, state, reward, terminated, task.env.is_truncated(state, params), obs
-    obs, state, reward, terminated, truncated, info = task.env.step(key, state, action, params)
-    return obs, state, reward, terminated, truncated, info["final_observation"]
+    obs, state, reward, *flags, info = task.env.step(key, state, action, params)
+    if len(flags) == 1 and {"terminated", "truncated"} <= info.keys():  # LegacyStepAPIWrapper
+        flags = [info["terminated"], info["truncated"]]
+    if len(flags) != 2 or "final_observation" not in info:
+        raise InputError(
+            f"{task.name}'s step must give obs, state, reward, terminated, truncated and an info "
+            "with final_observation. Define step_env and reset_env, and gymnax does that for you"
+        )
+    return obs, state, reward, *flags, info["final_observation"]
 
 
-def _flat(obs: Array) -> Array:
-    return jnp.ravel(obs).astype(float)
+def observe(task: Task, obs: Any, xp: Any = jnp) -> Any:
+    """The code of one observation."""
+    space = task.observations
+    try:
+        if isinstance(space, Numbers) and xp.size(obs := xp.asarray(obs)) == len(space.low):
+            obs = obs.reshape(space.shape)  # a stray axis of length 1 is common, and harmless
+        code = space.encode(obs, xp)
+    except InputError as error:
+        raise InputError(f"{task.name}'s observations {error}") from error
+    if code.ndim != 1:
+        raise InputError(f"{task.name} observes {code.size} numbers, not {task.obs_size}")
+    return code
 
 
 def _like(tree: Any, model: Any) -> Any:
-    return jax.tree.map(lambda x, m: jnp.asarray(x, m.dtype).reshape(m.shape), tree, model)
+    def cast(x: Any, m: Any) -> Array:
+        is_key = jnp.issubdtype(m.dtype, jax.dtypes.prng_key)
+        return x if is_key else jnp.asarray(x, m.dtype).reshape(m.shape)
+
+    return jax.tree.map(cast, tree, model)

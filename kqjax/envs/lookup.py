@@ -1,30 +1,33 @@
-"""From a name or an object to a ``Task``."""
+"""From a name, a factory or an object to a ``Task``."""
 
 import dataclasses
 import functools
 import importlib
+import inspect
 import json
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kqjax.envs import device
-from kqjax.envs.task import Task, read_spaces
-from kqjax.errors import InputError, first_line, suggest
-from kqjax.settings import number
+from kqjax.core.errors import InputError, first_line, suggest
+from kqjax.core.settings import number
+from kqjax.envs.sources import SOURCES
+from kqjax.envs.sources.origin import Origin
+from kqjax.envs.task import MOST_OBSERVATIONS, Task
 
 KEYS = ("env", "env_params", "train_env_params", "action_limit")
 GYMNASIUM = "gymnasium:"
 OBJECT = "<object> "  # stands in a saved config for an environment that has no name to find it by
+_NAMED: dict[Any, tuple[Any, Task]] = {}
 
 
 def make_task(
     env: Any, env_params: Any = None, train_env_params: Any = None, action_limit: Any = 1.0
 ) -> Task:
-    """The task for an id, a ``module:Name``, an environment, or gymnax's (environment, params)."""
+    """The task for an id, a ``module:Name``, a factory, an environment, or gymnax's pair."""
     if isinstance(env, tuple) and len(env) == 2:
         env, params = env
         env_params = {**_as_table("env_params", params), **_as_table("env_params", env_params)}
@@ -33,10 +36,23 @@ def make_task(
         "train_env_params": _as_table("train_env_params", train_env_params),
         "action_limit": number("action_limit", action_limit, float, "(0, inf)"),
     }
-    if isinstance(env, str):
-        return _named(env, json.dumps(options, sort_keys=True), jnp.result_type(float))
-    name = type(getattr(env, "unwrapped", env)).__name__
-    return _from_object(env, {"env": OBJECT + name, **options})
+    if not isinstance(env, str):
+        kind = env if _is_factory(env) else type(getattr(env, "unwrapped", env))
+        name = getattr(kind, "__name__", "factory")
+        return _from_object(env, Origin({"env": OBJECT + name, **options}, given=env))
+    if env.startswith(OBJECT):
+        raise InputError(
+            f"this run was trained on a {env.removeprefix(OBJECT)} object. Pass it again: "
+            "env=... in Python, or --env module:Name on the command line"
+        )
+    found, description = _find(env), {"env": env, **options}
+    # Equal configs share a task, and so compiled code. A name may come to mean something else.
+    key = (json.dumps(description, sort_keys=True), id(found), jnp.result_type(float))
+    if key not in _NAMED:
+        if len(_NAMED) >= 64:
+            del _NAMED[next(iter(_NAMED))]
+        _NAMED[key] = found, _from_found(found, Origin(description))
+    return _NAMED[key][1]
 
 
 def known_ids() -> list[str]:
@@ -50,14 +66,17 @@ def _as_table(name: str, params: Any) -> dict[str, Any]:
     if params is None:
         return {}
     if dataclasses.is_dataclass(params) and not isinstance(params, type):
-        params = {field.name: getattr(params, field.name) for field in dataclasses.fields(params)}
+        fields = {field.name: getattr(params, field.name) for field in dataclasses.fields(params)}
+        params = {key: value for key, value in fields.items() if value is not None}
     if not isinstance(params, dict):
         raise InputError(f"{name} must be a table of names and values, not {params!r}")
-    table = {}
+    table: dict[str, Any] = {}
     for key, value in params.items():
         if isinstance(value, dict) or dataclasses.is_dataclass(value):
             table[key] = _as_table(name, value)
-        elif value is not None:
+        elif value is None:
+            table[key] = None
+        else:
             plain = np.asarray(value)
             if plain.dtype.kind not in "biufU":
                 raise InputError(f"{name}.{key} must be a number, an array or text, not {value!r}")
@@ -65,119 +84,100 @@ def _as_table(name: str, params: Any) -> dict[str, Any]:
     return table
 
 
-@functools.lru_cache(maxsize=64)
-def _named(name: str, options: str, dtype: Any) -> Task:
-    """Cached, so that equal configs share compiled code. Arrays in the params have ``dtype``."""
-    description = {"env": name, **json.loads(options)}
-    if name.startswith(OBJECT):
-        raise InputError(
-            f"this run was trained on a {name.removeprefix(OBJECT)} object. Pass it again: "
-            "env=... in Python, or --env module:Name on the command line"
-        )
+def _find(name: str) -> Any:
+    """What ``name`` stands for: a factory, an object, Gymnasium's spec, or gymnax's id."""
+    module, colon, attribute = name.partition(":")
     if name.startswith(GYMNASIUM):
-        return _from_gymnasium_id(name.removeprefix(GYMNASIUM), description)
-    if ":" in name:
-        return _from_object(_imported(name), description)
+        return _spec(name.removeprefix(GYMNASIUM))
+    if colon:
+        try:
+            imported = importlib.import_module(module)
+        except Exception as error:
+            raise InputError(f"cannot load {name}: {first_line(error)}") from error
+        if hasattr(imported, attribute):
+            return getattr(imported, attribute)
+        return _spec(attribute, f"{module} has no attribute '{attribute}', and ")
     import gymnax
 
     if name == "MountainCarContinuous-v0":
-        from kqjax.envs.mountain_car import MountainCar
+        from kqjax.envs.sources.mountain_car import MountainCar
 
-        return _from_object(MountainCar(), description)
+        return MountainCar
     if name == "MNISTBandit-bsuite":  # making it would download its images first
         raise InputError(
-            f"kernels cannot serve {name}: it shows images. The limit is 16 dimensions"
+            f"kernels cannot serve {name}: it shows images. The limit is {MOST_OBSERVATIONS} "
+            "dimensions"
         )
     if name in gymnax.registered_envs:
-        return _from_object(gymnax.make(name)[0], description)
+        return _gymnax_factory(name)
     if name in gymnasium.registry:
-        return _from_gymnasium_id(name, description)
+        return _spec(name)
     raise InputError(f"no environment is called '{name}'.{suggest(name, known_ids())}")
 
 
-def _imported(name: str) -> Any:
-    module, _, attribute = name.partition(":")
+@functools.cache
+def _gymnax_factory(name: str) -> Callable[[], Any]:
+    import gymnax
+
+    return lambda: gymnax.make(name)[0]
+
+
+def _spec(name: str, context: str = "") -> Any:
+    module, _, name = name.rpartition(":")
     try:
-        found = getattr(importlib.import_module(module), attribute)
-        return found() if callable(found) else found
+        if module:
+            importlib.import_module(module)
+        versions = [x for x in gymnasium.registry.values() if x.id == f"{name}-v{x.version}"]
+        if versions and name not in gymnasium.registry:  # as `gymnasium.make` does
+            return max(versions, key=lambda spec: spec.version or 0)
+        return gymnasium.spec(name)
     except Exception as error:
-        raise InputError(f"cannot load {name}: {first_line(error)}") from error
+        raise InputError(f"{context}Gymnasium cannot make {name}: {first_line(error)}") from error
 
 
-def _from_gymnasium_id(name: str, description: dict[str, Any]) -> Task:
-    try:
-        env = gymnasium.make(name, **description["env_params"])
-    except Exception as error:
-        raise InputError(f"Gymnasium cannot make {name}: {first_line(error)}") from error
-    return _from_gymnasium(env, description)
+def _from_found(found: Any, origin: Origin) -> Task:
+    if not isinstance(found, gymnasium.envs.registration.EnvSpec):
+        return _from_object(found, origin)
+    return _from_object(functools.partial(_from_spec, found), origin)
 
 
-def _from_gymnasium(env: gymnasium.Env, description: dict[str, Any]) -> Task:
-    if description["train_env_params"]:
-        raise InputError("train_env_params works with gymnax environments only")
-    limit = description["action_limit"]
-    spaces = read_spaces(description["env"], env.observation_space, env.action_space, limit)
-    return Task(description, **spaces, kind="gymnasium", env=env)
+def _from_spec(spec: Any, /, **arguments: Any) -> gymnasium.Env:
+    # By its id where this process knows it, so that Gymnasium adds its usual wrappers.
+    gymnasium.registry.setdefault(spec.id, spec)
+    return gymnasium.make(spec.id, **arguments)
 
 
-def _from_object(env: Any, description: dict[str, Any]) -> Task:
-    name = description["env"]
-    if isinstance(env, gymnasium.Env):
-        if description["env_params"]:
-            raise InputError(
-                "env_params cannot change a Gymnasium object; pass them when making it"
-            )
-        return _from_gymnasium(env, description)
-    if isinstance(env, tuple) and len(env) == 2:
-        env, defaults = env
-    elif isinstance(env, type):
-        raise InputError(f"{env.__name__} is a class; pass an instance, {env.__name__}()")
-    elif hasattr(env, "default_params"):
-        defaults = env.default_params
-    else:
-        raise InputError(f"a {type(env).__name__} is neither a gymnax nor a Gymnasium environment")
-    params = _with(defaults, description["env_params"], name)
-    train_params = _with(params, description["train_env_params"], name)
-    limit = description["action_limit"]
-    spaces = read_spaces(name, env.observation_space(params), env.action_space(params), limit)
-    task = Task(
-        description, **spaces, kind="gymnax", env=env, params=params, train_params=train_params
+def _is_factory(thing: Any) -> bool:
+    return isinstance(thing, type) or (callable(thing) and not hasattr(thing, "step"))
+
+
+def _from_object(env: Any, origin: Origin) -> Task:
+    if _is_factory(env):
+        arguments = _arguments(env, origin.description["env_params"])
+        make = functools.partial(env, **arguments)
+        origin = dataclasses.replace(origin, make=make, used=frozenset(arguments))
+        try:
+            env = make()
+        except Exception as error:
+            raise InputError(f"cannot make {origin.name}: {first_line(error)}") from error
+    for adapt in SOURCES:
+        if task := adapt(env, origin):
+            return task
+    cure = ""
+    if hasattr(env, "step") and hasattr(env, "reset"):
+        cure = ". Subclass gymnasium.Env, or wrap an old Gym environment with Shimmy"
+    raise InputError(
+        f"a {type(env).__name__} is neither a gymnax nor a Gymnasium environment{cure}"
     )
-    _try_a_step(task)
-    return task
 
 
-def _with(params: Any, changes: dict[str, Any], name: str) -> Any:
-    known = [field.name for field in dataclasses.fields(params)]
-    converted = {}
-    for key, value in changes.items():
-        if key not in known:
-            raise InputError(f"{name} has no parameter '{key}'.{suggest(key, known)}")
-        default = getattr(params, key)
-        if isinstance(value, dict):
-            value = _with(default, value, name) if dataclasses.is_dataclass(default) else value
-        elif isinstance(value, list):
-            value = tuple(value) if isinstance(default, tuple) else jnp.asarray(value)
-        elif isinstance(default, int | float) and not isinstance(default, bool):
-            whole = isinstance(default, int) and isinstance(value, int | float) and value % 1 == 0
-            value = number(f"env_params.{key}", value, int if whole else float, "[-inf, inf]")
-        converted[key] = value
-    return dataclasses.replace(params, **converted)
-
-
-def _try_a_step(task: Task) -> None:
-    """Trace a reset and a step, so that a broken environment is named before training starts."""
-
-    def once(key: jax.Array) -> jax.Array:
-        _, state = device.reset(task, task.train_params, key)
-        code = jnp.zeros(task.actions.width)
-        return device.step(task, task.train_params, jax.random.split(key), state, code)[1].final_obs
-
+def _arguments(factory: Callable[..., Any], params: dict[str, Any]) -> dict[str, Any]:
+    """Those of ``params`` that ``factory`` takes. The rest may be fields of gymnax's params."""
     try:
-        size = jax.eval_shape(once, jax.ShapeDtypeStruct((2,), jnp.uint32)).size
-    except Exception as error:
-        raise InputError(f"{task.name} cannot be stepped under jit: {first_line(error)}") from error
-    if size != task.obs_size:
-        raise InputError(
-            f"{task.name} observes {size} numbers, but its space says {task.obs_shape}"
-        )
+        taken = inspect.signature(factory).parameters
+    except ValueError:  # a compiled class may have no signature
+        return params
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in taken.values())
+    if takes_any and not hasattr(factory, "default_params"):
+        return params
+    return {name: value for name, value in params.items() if name in taken}

@@ -1,43 +1,43 @@
-"""What the learners know of a problem: its spaces, and the environment if there is one."""
+"""What is known of a problem: its spaces, and how to step it if there is an environment."""
 
 import dataclasses
-import math
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+from kqjax.core.errors import InputError
+from kqjax.envs.spaces import Space
 
-from kqjax.actions import Actions
-from kqjax.errors import InputError
-
-MAX_DIMENSIONS = 16
-MAX_DISCRETE_ACTIONS = 32
+MOST_OBSERVATIONS, MOST_ACTIONS = 64, 12  # dimensions; a category counts as one
+_WIDEST_OBSERVATION, _MOST_CHOICES = 256, 32
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Task:
     """Compared by identity, so that it can be a static argument whatever the environment holds."""
 
     description: dict[str, Any]  # the settings that name it: env, env_params, ...
-    obs_shape: tuple[int, ...]
-    obs_low: np.ndarray  # flat, and maybe infinite
-    obs_high: np.ndarray
-    actions: Actions
-    kind: str  # "gymnax", "gymnasium" or "logged"
-    env: Any = None
-    params: Any = None  # gymnax's, for evaluation
-    train_params: Any = None
+    observations: Space
+    actions: Space
+    time_limit: int | None = None  # the steps of an episode, where the environment declares them
+    given: Any = None  # the user's object or factory, where ``description`` cannot name it
 
     def __post_init__(self) -> None:
-        dimensions = self.obs_size + self.actions.dimension
-        if dimensions > MAX_DIMENSIONS:
+        seen, done = self.observations.domain, self.actions.domain
+        if seen.dimension > MOST_OBSERVATIONS or done.dimension > MOST_ACTIONS:
             raise InputError(
-                f"kernels cannot serve {self.name}: its observations of shape {self.obs_shape} and "
-                f"its actions make {dimensions} dimensions. The limit is {MAX_DIMENSIONS}, and "
-                "results are good up to about 8"
+                f"kernels cannot serve {self.name}: it has {seen.dimension} observation and "
+                f"{done.dimension} action dimensions. The limit is {MOST_OBSERVATIONS} and "
+                f"{MOST_ACTIONS}"
             )
-        if self.actions.width > MAX_DISCRETE_ACTIONS:
+        if seen.width > _WIDEST_OBSERVATION:
             raise InputError(
-                f"{self.name} has {self.actions.width} actions. The limit is {MAX_DISCRETE_ACTIONS}"
+                f"{self.name}'s observations take {seen.width} numbers once each discrete one is "
+                f"one-hot. The limit is {_WIDEST_OBSERVATION}. If they have an order, use a Box"
+            )
+        if max(done.counts) > _MOST_CHOICES:
+            raise InputError(
+                f"{self.name} has a choice of {max(done.counts)} actions. The limit is "
+                f"{_MOST_CHOICES}. If they have an order, use an integer Box"
             )
 
     def __repr__(self) -> str:
@@ -49,40 +49,22 @@ class Task:
 
     @property
     def obs_size(self) -> int:
-        return math.prod(self.obs_shape)
+        """The length of an observation's code."""
+        return self.observations.domain.width
 
 
-def read_spaces(name: str, observations: Any, actions: Any, action_limit: float) -> dict[str, Any]:
-    """A ``Task``'s fields from gymnax or Gymnasium spaces, which have the same attributes."""
-    if not _is_a(observations, "Box"):
-        raise InputError(f"{name} has {type(observations).__name__} observations; only Box works")
-    obs_low, obs_high = _bounds(observations)
-    if _is_a(actions, "Discrete"):
-        space = Actions.finite(int(actions.n), int(getattr(actions, "start", 0)))
-    elif _is_a(actions, "Box"):
-        low, high = _bounds(actions)
-        # Exploring and maximizing both need a box.
-        low = np.where(np.isinf(low), np.minimum(-action_limit, high - action_limit), low)
-        high = np.where(np.isinf(high), np.maximum(action_limit, low + action_limit), high)
-        if not np.all(low < high):
-            raise InputError(f"{name}'s action space is empty or flat: from {low} to {high}")
-        space = Actions.box(low, high)
-    else:
-        raise InputError(f"{name} has {type(actions).__name__} actions; only Box and Discrete work")
-    return {
-        "obs_shape": obs_low.shape,
-        "obs_low": obs_low.ravel(),
-        "obs_high": obs_high.ravel(),
-        "actions": space,
-    }
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DeviceTask(Task):
+    """Steps inside compiled code, through gymnax's interface."""
+
+    env: Any
+    params: Any  # for evaluation
+    train_params: Any
 
 
-def _is_a(space: Any, name: str) -> bool:
-    return any(cls.__name__ == name for cls in type(space).__mro__)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HostTask(Task):
+    """Steps in Python, through Gymnasium's interface. An environment is never copied."""
 
-
-def _bounds(box: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Many environments write the largest float32 where they mean no bound."""
-    shape = (box.shape,) if isinstance(box.shape, int) else tuple(box.shape)
-    low, high = (np.broadcast_to(np.asarray(x, float), shape) for x in (box.low, box.high))
-    return np.where(low < -1e30, -np.inf, low), np.where(high > 1e30, np.inf, high)
+    env: Any
+    make: Callable[[], Any] | None  # gives another; without it, ``env`` is the only one

@@ -1,13 +1,22 @@
-"""The update rules, one a file, behind the ``Learner`` interface."""
+"""The table of rules. Each is one file, behind the ``Rule`` interface."""
 
-from kqjax.learners import hybrid, kq, semi_gradient
-from kqjax.learners.agent import Learner
-from kqjax.learners.least_squares import LeastSquares
-from kqjax.learners.online import Online
+from collections.abc import Mapping
+from typing import Any
 
-LEARNERS: dict[str, Learner] = {
-    "kq": Online(kq.update, atoms_per_sample=2),
-    "semi-gradient": Online(semi_gradient.update, atoms_per_sample=1),
-    "hybrid": Online(hybrid.update, atoms_per_sample=2),
-    "least-squares": LeastSquares(),
+from kqjax.learners.fitted.least_squares import LeastSquares
+from kqjax.learners.paper.hybrid import Hybrid
+from kqjax.learners.paper.kq import KQ
+from kqjax.learners.paper.semi_gradient import SemiGradient
+from kqjax.learners.rule import Rule
+
+RULES: dict[str, type[Rule]] = {
+    "least-squares": LeastSquares,
+    "kq": KQ,
+    "semi-gradient": SemiGradient,
+    "hybrid": Hybrid,
 }
+
+
+def default_rule(given: Mapping[str, Any]) -> str:
+    """The first rule of the table that suits the settings that were given."""
+    return next(name for name, rule in RULES.items() if rule.suits(given))

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from kqjax.config.configure import configure
 from kqjax.envs.lookup import GYMNASIUM
 from kqjax.plots import plane
-from kqjax.plots.policies import draw_value
-from kqjax.policy import Policy
-from kqjax.runs.rollouts import task_for, trajectory
+from kqjax.plots.policies import as_numbers, draw_value
+from kqjax.policies.policy import Policy
+from kqjax.runs.rollouts import matching, trajectory
 
 _MOST_FRAMES = 100
 _MARK: dict[str, Any] = {"color": "red", "markeredgecolor": "white", "markersize": 10}
@@ -28,7 +28,7 @@ def rollout(
     source: Any,
     *,
     seed: int = 0,
-    axes: Sequence[int] | None = None,
+    axes: Sequence[int | str] | str | None = None,
     at: Sequence[float] | None = None,
 ) -> FuncAnimation:
     """One greedy episode in ``source``, as a path over the value map, with its actions beside it.
@@ -36,14 +36,15 @@ def rollout(
     Pendulum and Mountain Car are drawn as well. Save the result with ``.save("rollout.gif")``,
     or show its ``.to_jshtml()`` in a notebook.
     """
-    view, task = plane.choose(policy, axes, at), task_for(policy, source)
-    obs, codes, rewards = trajectory(task, policy, seed)
+    view, config = plane.choose(policy, axes, at), configure(source)
+    task = matching(policy, config.task)
+    obs, codes, rewards = trajectory(task, policy, seed, config.evaluation.horizon(task))
     scene = _SCENES.get(task.name.removeprefix(GYMNASIUM))
     figure = Figure(figsize=(12 if scene else 9, 3.8), dpi=80, layout="constrained")
     panels = figure.subplots(1, 3 if scene else 2)
     poses = scene(panels[0], obs) if scene else None
     draw_value(panels[-2], policy, view)
-    panels[-1].plot(policy.actions.decode(jnp.asarray(codes)).reshape(len(obs), -1), ".")
+    panels[-1].plot(as_numbers(policy.actions, codes), ".")
     panels[-1].set(title="Action", xlabel="step")
     title = figure.suptitle(" ")
     stages = _freeze(figure, panels)

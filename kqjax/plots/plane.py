@@ -5,30 +5,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kqjax.errors import InputError
-from kqjax.policy import Policy
+from kqjax.core.errors import InputError, suggest
+from kqjax.policies.explanation import code_labels
+from kqjax.policies.policy import Policy
 
 
 @dataclasses.dataclass(frozen=True)
 class Plane:
-    """A slice along ``axes`` through ``at``. Without axes, (cos, sin, v) by angle and v."""
+    """A flat slice through ``at``."""
 
-    axes: tuple[int, int] | None
+    labels: list[str]
+    caption: str
     at: np.ndarray
-    bandwidth: np.ndarray
-    atoms: np.ndarray  # their observations, flat
-
-    @property
-    def labels(self) -> list[str]:
-        if self.axes is None:
-            return ["angle (rad)", "angular velocity"]
-        return [f"observation[{i}]" if i < len(self.at) else "" for i in self.axes]
-
-    @property
-    def caption(self) -> str:
-        fixed = [i for i in range(len(self.at)) if self.axes is not None and i not in self.axes]
-        listed = ", ".join(f"[{i}] = {self.at[i]:.2g}" for i in fixed)
-        return f"; slice at {listed}" if fixed else ""
+    atoms: np.ndarray  # their observations' codes
+    metric: np.ndarray  # the kernel's T
+    readings: np.ndarray  # [n, 2] from an observation to its coordinates
+    moves: np.ndarray  # [2, n] what a step along each coordinate does to an observation
 
     @property
     def limits(self) -> np.ndarray:
@@ -36,41 +28,85 @@ class Plane:
         xy = self.project(self.atoms)
         low, high = xy.min(0), xy.max(0)
         margin = np.where(high > low, 0.03 * (high - low), 1)
-        limits = np.stack([low - margin, high + margin], axis=1)
-        if self.axes is None:
-            limits[0] = -np.pi, np.pi
-        return limits
+        return np.stack([low - margin, high + margin], axis=1)
 
     def project(self, obs: np.ndarray) -> np.ndarray:
-        if self.axes is None:
-            return np.stack([np.arctan2(obs[:, 1], obs[:, 0]), obs[:, 2]], axis=1)
-        return np.pad(obs, ((0, 0), (0, 1)))[:, list(self.axes)]  # one coordinate makes a strip
+        return obs @ self.readings
 
     def lift(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self.axes is None:
-            return np.stack([np.cos(x), np.sin(x), y], axis=-1)
-        obs = np.tile(np.append(self.at, 0), (*x.shape, 1))
-        obs[..., self.axes[0]], obs[..., self.axes[1]] = x, y
-        return obs[..., :-1]
+        return self.at + (np.stack([x, y], -1) - self.project(self.at)) @ self.moves
 
     def nearness(self) -> np.ndarray:
-        """For each atom, the kernel between it and its shadow on the plane."""
+        """For each atom, how near it is to its shadow on the plane, from 0 to 1."""
         shadows = self.lift(*self.project(self.atoms).T)
-        return np.exp(-0.5 * (((self.atoms - shadows) / self.bandwidth) ** 2).sum(1))
+        return np.exp(-0.5 * (((self.atoms - shadows) @ self.metric) ** 2).sum(1))
 
 
-def choose(policy: Policy, axes: Sequence[int] | None, at: Sequence[float] | None) -> Plane:
-    f, size = policy.expansion, int(np.prod(policy.obs_shape))
+class Cylinder(Plane):
+    """(cos θ, sin θ, v), by angle and v."""
+
+    @property
+    def limits(self) -> np.ndarray:
+        return np.array([[-np.pi, np.pi], super().limits[1]])
+
+    def project(self, obs: np.ndarray) -> np.ndarray:
+        return np.stack([np.arctan2(obs[:, 1], obs[:, 0]), obs[:, 2]], axis=1)
+
+    def lift(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.stack([np.cos(x), np.sin(x), y], axis=-1)
+
+
+def choose(
+    policy: Policy, axes: Sequence[int | str] | str | None, at: Sequence[float] | None
+) -> Plane:
+    f, size = policy.expansion, policy.observations.domain.width
     atoms = np.asarray(f.points, float)[np.asarray(f.live), :size]
     if not len(atoms):
         raise InputError("the policy has no atoms, so there is nothing to map")
-    through = np.median(atoms, axis=0) if at is None else np.ravel(at).astype(float)
-    if through.shape != (size,) or not np.isfinite(through).all():
-        raise InputError(f"at must be a whole observation: {size} finite numbers")
-    if axes is not None and (
-        len(set(axes)) != 2 or len(axes) != 2 or not all(0 <= i < size for i in axes)
-    ):
-        raise InputError(f"axes must be two different numbers from 0 to {size - 1}")
-    on_circle = size == 3 and np.allclose(np.hypot(atoms[:, 0], atoms[:, 1]), 1, atol=1e-3)
-    chosen = (axes[0], axes[1]) if axes is not None else None if on_circle else (0, 1)
-    return Plane(chosen, through, np.asarray(f.bandwidth)[:size], atoms)
+    through = np.median(atoms, axis=0) if at is None else _through(policy, at)
+    transform, names = np.asarray(f.kernel.metric(size), float), code_labels(policy.observations)
+    common = (through, atoms, transform)
+    if axes is None and size == 3 and np.allclose(np.hypot(*atoms.T[:2]), 1, atol=1e-3):
+        return Cylinder(
+            ["angle (rad)", "angular velocity"], "", *common, np.eye(3, 2), np.eye(2, 3)
+        )
+    if axes is None and size > 2 and np.count_nonzero(transform) > size:
+        axes = "metric"
+    if isinstance(axes, str) and axes == "metric" and size > 1:
+        metric = policy.metric
+        labels = [metric.formula(i, most=3) for i in range(2)]
+        caption = f"; these axes hold {metric.shares[:2].sum():.0%} of their spread"
+        readings, moves = metric.directions[:2].T, np.linalg.pinv(metric.directions).T[:2]
+        return Plane(labels, caption, *common, readings, moves)
+    chosen = [0, 1] if axes is None else _numbers(axes, names)
+    moves = np.eye(size + 1, size)[chosen]  # with one observation, the second makes a strip
+    fixed = [
+        f"{names[i].removeprefix('observation')} = {x:.2g}"
+        for i, x in enumerate(through)
+        if i not in chosen
+    ]
+    caption = f"; slice at {', '.join(fixed)}" if 0 < len(fixed) <= 6 else ""
+    return Plane([[*names, ""][i] for i in chosen], caption, *common, moves.T, moves)
+
+
+def _through(policy: Policy, at: Sequence[float]) -> np.ndarray:
+    domain = policy.observations.domain
+    try:
+        flat = policy.observations.flatten(at, np)
+    except InputError:
+        flat = np.asarray(at, float)
+    if flat.size != domain.dimension or not np.isfinite(flat).all():
+        raise InputError(f"at must be a whole observation: {domain.dimension} finite numbers")
+    return domain.encode(flat.ravel())
+
+
+def _numbers(axes: Sequence[int | str], names: list[str]) -> list[int]:
+    chosen = [names.index(x) if x in names else x for x in axes]
+    numbers = [int(x) for x in chosen if x in range(len(names))]
+    if len(chosen) != 2 or len(set(numbers)) != 2:
+        hint = "".join(suggest(x, names) for x in chosen if isinstance(x, str) and len(x) > 1)
+        raise InputError(
+            f"axes must be two different numbers from 0 to {len(names) - 1}, two of the "
+            f'observations\' names, or "metric".{hint}'
+        )
+    return numbers

@@ -8,54 +8,65 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kqjax.actions import Actions
+from kqjax.envs.spaces import Space, first_numbers
 from kqjax.plots import plane
 from kqjax.plots.figure import NotebookFigure
-from kqjax.policy import Policy
+from kqjax.policies.policy import Policy, greedy_codes
+from kqjax.rkhs.domain import CATEGORY
 
 _RESOLUTION = 160
+_ACROSS = 4
 
 
 def maps(
-    policy: Policy, *, axes: Sequence[int] | None = None, at: Sequence[float] | None = None
+    policy: Policy,
+    *,
+    axes: Sequence[int | str] | str | None = None,
+    at: Sequence[float] | None = None,
 ) -> Figure:
     """The value and the greedy action over the observations, with the atoms as dots.
 
-    An observation (cos θ, sin θ, v) is drawn by angle and velocity. Any other is drawn along two
-    ``axes``, by default the first two, through the observation ``at``, by default the atoms'
-    median. Atoms fade with their distance from that slice.
+    ``axes`` are two observations, by number or name, or "metric" for the two combinations that
+    matter most. By default, (cos θ, sin θ, v) is drawn by angle and velocity, a learned metric of
+    three or more observations along its own axes, and anything else along the first two.
+    The slice goes through the observation ``at``, by default the atoms' median. Atoms fade with
+    their distance from it.
     """
     view, space = plane.choose(policy, axes, at), policy.actions
-    figure = NotebookFigure(figsize=(5.2 * (1 + space.dimension), 4.2), layout="constrained")
-    panels = figure.subplots(1, 1 + space.dimension)
-    actions = draw_value(panels[0], policy, view)
-    for i, panel in enumerate(panels[1:]):
-        values = np.reshape(actions, (_RESOLUTION, _RESOLUTION, -1))[..., i]
-        title = "Greedy action" + (f"[{i}]" if space.dimension > 1 else "")
-        _draw(panel, view, values, title, **_action_colors(space, i))
-    figure.suptitle(f"Dots are the {policy.order} atoms{view.caption}")
+    count = 1 + space.domain.dimension
+    rows, columns = -(-count // _ACROSS), min(count, _ACROSS)
+    figure = NotebookFigure(figsize=(5.2 * columns, 4.2 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, 1 + i) for i in range(count)]
+    actions = as_numbers(space, draw_value(panels[0], policy, view))
+    for i, (panel, name) in enumerate(zip(panels[1:], space.labels("action"), strict=True)):
+        title = f"Greedy {'action' if (count, name) == (2, 'action[0]') else name}"
+        _draw(panel, view, actions[..., i], title, **_action_colors(space, i))
+    figure.suptitle(f"Dots are the {policy.order} atoms{view.caption}", parse_math=False)
     return figure
 
 
 def draw_value(panel: Axes, policy: Policy, view: plane.Plane) -> np.ndarray:
-    """Draw the value map. Returns the greedy actions that it had to find."""
-    obs = _observations(policy, view)
-    actions = np.asarray(policy(obs))
-    _draw(panel, view, policy.q(obs, actions), "Value", cmap="viridis")
-    return actions
-
-
-def _action_colors(space: Actions, i: int) -> dict[str, Any]:
-    if not space.discrete:
-        return {"cmap": "coolwarm", "vmin": space.low[i], "vmax": space.high[i]}
-    numbers = space.first + np.arange(space.width)
-    colors = colormaps["coolwarm"].resampled(space.width)
-    return {"cmap": colors, "ticks": numbers, "vmin": numbers[0] - 0.5, "vmax": numbers[-1] + 0.5}
-
-
-def _observations(policy: Policy, view: plane.Plane) -> np.ndarray:
+    """Draw the value map. Returns the codes of the greedy actions that it had to find."""
     x, y = np.meshgrid(*(np.linspace(low, high, _RESOLUTION) for low, high in view.limits))
-    return view.lift(x, y).reshape(*x.shape, *policy.obs_shape)
+    obs = view.lift(x, y)
+    codes = np.asarray(greedy_codes(policy, obs))
+    values = [policy.prior + policy.expansion(row) for row in np.concatenate([obs, codes], -1)]
+    _draw(panel, view, values, "Value", cmap="viridis")
+    return codes
+
+
+def as_numbers(space: Space, codes: np.ndarray) -> np.ndarray:
+    """One number for each dimension of an action."""
+    return space.domain.decode(codes) + first_numbers(space)
+
+
+def _action_colors(space: Space, i: int) -> dict[str, Any]:
+    domain = space.domain
+    if domain.kinds[i] != CATEGORY:
+        return {"cmap": "coolwarm", "vmin": domain.least[i], "vmax": domain.greatest[i]}
+    numbers = first_numbers(space)[i] + np.arange(domain.counts[i])
+    colors = colormaps["coolwarm"].resampled(len(numbers))
+    return {"cmap": colors, "ticks": numbers, "vmin": numbers[0] - 0.5, "vmax": numbers[-1] + 0.5}
 
 
 def _draw(
@@ -69,5 +80,8 @@ def _draw(
     panel.scatter(
         x, y, s=9, c="black", edgecolors="white", linewidths=0.4, alpha=0.1 + 0.8 * view.nearness()
     )
-    panel.set(title=title, xlabel=view.labels[0], ylabel=view.labels[1])
+    # Names come from users' files, so a dollar sign in one is no formula.
+    panel.set_title(title, parse_math=False)
+    panel.set_xlabel(view.labels[0], parse_math=False, wrap=True)
+    panel.set_ylabel(view.labels[1], parse_math=False, wrap=True)
     panel.set(xlim=(left, right), ylim=(bottom, top))

@@ -1,1 +1,1 @@
-"""Sums of Gaussian kernels: evaluation, compression and maximization. No RL in here."""
+"""Sums of kernels: evaluation, compression and maximization. No RL in here."""

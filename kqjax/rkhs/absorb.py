@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kqjax.lanes import repeat, when_any
+from kqjax.core.lanes import repeat, when_any
 from kqjax.rkhs import factor
 from kqjax.rkhs.expansion import KernelExpansion, kernel_row
-from kqjax.rkhs.kernel import dot, gaussian
 from kqjax.rkhs.komp import prune
+from kqjax.rkhs.products import dot
 
 
 class _Border(NamedTuple):
@@ -75,7 +75,7 @@ def _make_border(
 
         ys, bs = zip(*map(project, range(n)), strict=True)
         b, overlap = jnp.stack(bs), jnp.array([[dot(u, v) for v in ys] for u in ys])
-    schur = (gaussian(points, points.T, f.bandwidth) if n > 1 else 1) - overlap
+    schur = (f.kernel(points, points.T) if n > 1 else f.kernel.diagonal(points)) - overlap
 
     corner = _corner(schur, pending)
     return _Border(-factor.mix(corner, b), corner, pending, weights, f.weights, budget**2)

@@ -11,10 +11,11 @@ from flax import struct
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kqjax.errors import InputError, TrainingWarning
-from kqjax.lanes import lane_max, select, when
+from kqjax.core.errors import InputError, TrainingWarning
+from kqjax.core.lanes import lane_max, select, when
 from kqjax.rkhs import factor
-from kqjax.rkhs.kernel import dot, gaussian
+from kqjax.rkhs.kernels import Gaussian, Kernel
+from kqjax.rkhs.products import dot
 
 
 class KernelExpansion(struct.PyTreeNode):
@@ -27,12 +28,12 @@ class KernelExpansion(struct.PyTreeNode):
     (2, 2.01)
     """
 
-    bandwidth: Array  # [d] standard deviations σ
     weights: Array  # [capacity]
     live: Array  # [capacity] which slots hold an atom
     order: Array  # the number of atoms, M
     overflows: Array  # how often an atom was dropped for want of a slot, whatever the budget
     # The rest is internal.
+    kernel: Kernel
     centers: Array  # [d, capacity], transposed so that loops over atoms vectorize
     root: Array  # [capacity, capacity] R, with RᵀR = K⁻¹
     inverse_diagonal: Array  # [capacity] diag(K⁻¹)
@@ -45,16 +46,12 @@ class KernelExpansion(struct.PyTreeNode):
             raise InputError(f"bandwidth must be one positive number a dimension, not {bandwidth}")
         if not isinstance(capacity, int | np.integer) or capacity < 1:
             raise InputError(f"capacity must be a positive whole number, not {capacity}")
-        return cls(
-            bandwidth=sigma,
-            weights=jnp.zeros(capacity),
-            live=jnp.zeros(capacity, bool),
-            order=jnp.int32(0),
-            overflows=jnp.int32(0),
-            centers=jnp.zeros((len(sigma), capacity)),
-            root=jnp.zeros((capacity, capacity)),
-            inverse_diagonal=jnp.zeros(capacity),
-        )
+        return blank(Gaussian(sigma), capacity)
+
+    @property
+    def bandwidth(self) -> Array:
+        """The kernel's length scale σ along each coordinate, [d]."""
+        return self.kernel.bandwidth
 
     @property
     def capacity(self) -> int:
@@ -97,6 +94,20 @@ class KernelExpansion(struct.PyTreeNode):
         return _append(self, x, w)
 
 
+def blank(kernel: Kernel, capacity: int) -> KernelExpansion:
+    """The zero function of any kernel."""
+    return KernelExpansion(
+        weights=jnp.zeros(capacity),
+        live=jnp.zeros(capacity, bool),
+        order=jnp.int32(0),
+        overflows=jnp.int32(0),
+        kernel=kernel,
+        centers=jnp.zeros((len(kernel.bandwidth), capacity)),
+        root=jnp.zeros((capacity, capacity)),
+        inverse_diagonal=jnp.zeros(capacity),
+    )
+
+
 def _certainly(flag: Array) -> bool:
     return not isinstance(flag, jax.core.Tracer) and bool(flag)
 
@@ -116,12 +127,12 @@ def _append(f: KernelExpansion, points: Array, weights: Array) -> KernelExpansio
 
 def kernel_row(f: KernelExpansion, x: Array) -> Array:
     """κ(x, ·) at every slot, [..., capacity]. Free slots are not masked."""
-    return gaussian(x, f.centers, f.bandwidth)
+    return f.kernel(x, f.centers)
 
 
 def novelty(f: KernelExpansion, x: Array) -> Array:
-    """The squared distance of κ(x, ·) from the span of the atoms: 0 at an atom, 1 far away."""
-    return 1 - jnp.sum(dot(kernel_row(f, x), f.root.T) ** 2, axis=-1)
+    """The squared distance of κ(x, ·) from the span of the atoms: 0 at an atom."""
+    return f.kernel.diagonal(x) - jnp.sum(dot(kernel_row(f, x), f.root.T) ** 2, axis=-1)
 
 
 def insert(
@@ -130,7 +141,8 @@ def insert(
     """Put one atom in the first free slot, if ``do``."""
     slot = (jnp.arange(f.capacity) == jnp.argmin(f.live)) & do
     y, b = factor.project(f.root, kernel_row(f, point))
-    row = jnp.where(do, (slot - b) * factor.pivot_scale(1 - dot(y, y), crowded=True), 0)
+    residual = f.kernel.diagonal(point) - dot(y, y)
+    row = jnp.where(do, (slot - b) * factor.pivot_scale(residual, crowded=True), 0)
     return f.replace(
         centers=jnp.where(slot, point[:, None], f.centers),
         weights=jnp.where(slot, weight, f.weights),
@@ -189,12 +201,12 @@ def resize(f: KernelExpansion, capacity: int) -> KernelExpansion:
     )
 
 
-def from_atoms(bandwidth: np.ndarray, points: np.ndarray, weights: np.ndarray) -> KernelExpansion:
-    """Exactly these atoms. Factorized in NumPy's float64, since float32 may fail on a whole K."""
+def from_atoms(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> KernelExpansion:
+    """Exactly these atoms. Factorized in float64, since float32 may fail on a whole K."""
     order = len(weights)
-    f = KernelExpansion.empty(bandwidth, max(order, 1))
-    scaled = points.astype(float) / bandwidth
-    gram = np.exp(-0.5 * sum(np.subtract.outer(x, x) ** 2 for x in scaled.T))
+    f = blank(jax.tree.map(lambda x: jnp.asarray(x, float), kernel), max(order, 1))
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        gram = np.asarray(_gram(*jax.tree.map(lambda x: np.asarray(x, float), (kernel, points))))
     root = np.linalg.inv(np.linalg.cholesky(gram + factor.jitter(f.root.dtype) * np.eye(order)))
     if not order:
         return f
@@ -206,3 +218,8 @@ def from_atoms(bandwidth: np.ndarray, points: np.ndarray, weights: np.ndarray) -
         root=jnp.asarray(root, float),
         inverse_diagonal=jnp.asarray(np.sum(root**2, axis=0), float),
     )
+
+
+@jax.jit
+def _gram(kernel: Kernel, points: Array) -> Array:
+    return kernel(points, points.T)

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
-from kqjax.lanes import lane_by_lane, when
-from kqjax.rkhs.kernel import dot
+from kqjax.core.lanes import lane_by_lane, when
+from kqjax.rkhs.products import dot
 
 _BLOCK = 8
 _FITS_IN_CACHE = 384

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kqjax.errors import InputError
-from kqjax.lanes import lane_max
+from kqjax.core.errors import InputError
+from kqjax.core.lanes import lane_max
 from kqjax.rkhs.expansion import KernelExpansion, removal_costs, remove
 
 

@@ -1,1 +1,1 @@
-"""The host side of training: devices, chunks, progress, and files."""
+"""What a user asks for: train, sweep, resume, fit and evaluate, and what is said of a run."""

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from typing import Any
 
@@ -13,86 +13,134 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kqjax.errors import InputError, TrainingWarning
-from kqjax.learners import LEARNERS
-from kqjax.runs import hosts, progress, summary
-from kqjax.runs.checkpoint import Record
-from kqjax.runs.device_engine import DeviceEngine
-from kqjax.runs.engine import Engine
-from kqjax.runs.folder import Folder
-from kqjax.runs.host_engine import HostEngine
-from kqjax.settings import Config, number
+from kqjax.config.config import Config
+from kqjax.config.configure import configure
+from kqjax.core.errors import TrainingWarning
+from kqjax.engines import hosts
+from kqjax.engines.device import DeviceEngine
+from kqjax.engines.engine import Engine, Work
+from kqjax.engines.host import HostEngine
+from kqjax.envs.task import DeviceTask
+from kqjax.runs import progress, summary
+from kqjax.storage.checkpoint import Record
+from kqjax.storage.folder import COLUMNS, Folder
 
-BATCHINGS = ("auto", "sequential", "vmap")
+# Gets each row of metrics. If it gives True, the run is saved and stops.
+Callback = Callable[[dict[str, Any]], Any]
+_CLOCKS = ("compile_seconds", "train_seconds", "evaluation_seconds")
 
 
 def make_engine(config: Config, record: Record, batching: str, memory_gb: float | None) -> Engine:
-    if batching not in BATCHINGS:
-        raise InputError(f"batching must be one of {', '.join(BATCHINGS)}, not {batching!r}")
-    if memory_gb is not None:
-        memory_gb = number("memory_gb", memory_gb, float, "(0, inf)")
-    kind = DeviceEngine if config.task.kind == "gymnax" else HostEngine
-    seeds = [seed for _, seed in record.jobs.all]
-    return kind(record.jobs.configs(config), seeds, record.state, batching, memory_gb)
+    plans = [configure(config, **point).plan for point in record.points]
+    work = Work(
+        plans=[plan for plan in plans for _ in record.seeds],
+        seeds=[seed for _, seed in record.jobs],
+        evaluation=config.evaluation,
+        saved=record.state,
+        batching=batching,
+        memory_gb=memory_gb,
+    )
+    return DeviceEngine(work) if isinstance(config.task, DeviceTask) else HostEngine(work)
+
+
+def write(folder: Folder, record: Record) -> None:
+    hosts.on_first(lambda: folder.save(record, summary.summarize(record)))
 
 
 def drive(
-    config: Config, record: Record, engine: Engine, folder: Folder | None, show_progress: bool
+    config: Config,
+    record: Record,
+    engine: Engine,
+    folder: Folder | None,
+    show_progress: bool,
+    callback: Callback | None,
 ) -> None:
     """Bring ``record`` up to ``config.steps``."""
     record.machine = describe_machine() | engine.layout
-    compile_before, train_before = record.compile_seconds, record.train_seconds
+    before = {name: getattr(record, name) for name in _CLOCKS}
+    stride = max(25 * config.plan.rule.period, 2000)
 
     def save() -> None:
         record.machine |= engine.layout
-        record.compile_seconds = compile_before + engine.clock.compile_seconds
-        record.train_seconds = train_before + engine.clock.train_seconds
+        for name in _CLOCKS:
+            setattr(record, name, before[name] + getattr(engine.clock, name))
         record.state = engine.snapshot()
         if folder:
-            hosts.on_first(lambda: folder.save(record))
+            write(folder, record)
+
+    def next_chunk() -> bool:
+        """Says whether the callback asked to stop."""
+        # Stops depend on the config alone, not on the clock, so a resumed run makes the same.
+        ahead = (record.step - record.step % n + n for n in (config.eval_every, stride))
+        target = min(config.steps, *ahead)
+        engine.run_to(target)
+        due = target % config.eval_every == 0 or target == config.steps
+        if due:
+            _add_report(record, engine.report(), target)
+        record.step = target
+        return due and callback is not None and hosts.on_any(_call_back(callback, record))
 
     saved_at = time.monotonic()
     with (
         _deferred_interrupt() as interrupt,
         progress.show(record, show_progress and jax.process_index() == 0) as update,
     ):
-        while record.step < config.steps:
-            target = _next_stop(config, record.step)
-            engine.run_to(target)
-            record.step = target
-            if target % config.eval_every == 0 or target == config.steps:
-                _add_report(record, engine)
+        done = record.step >= config.steps
+        while not done:
+            with _saving_on_error(save, folder):
+                done = next_chunk() or record.step == config.steps
             update()
-            stop = hosts.on_any(interrupt.is_set()) and target < config.steps
+            stop = hosts.on_any(interrupt.is_set()) and not done
             stale = folder is not None and hosts.on_any(
                 time.monotonic() - saved_at >= config.checkpoint_seconds
             )
-            if stop or stale or target == config.steps:
+            if stop or stale or done:
                 save()
                 saved_at = time.monotonic()
             if stop:
                 if folder is None:
                     raise KeyboardInterrupt("nothing saved")
-                raise KeyboardInterrupt(f"saved at step {target}; resume {folder.path} to go on")
+                raise KeyboardInterrupt(
+                    f"saved at step {record.step}; resume {folder.path} to go on"
+                )
     for line in summary.warnings(record):
         warnings.warn(line, TrainingWarning, stacklevel=4)
 
 
-def _next_stop(config: Config, step: int) -> int:
-    """Stops depend on the config alone, not on the clock, so a resumed run makes the same."""
-    stride = max(25 * LEARNERS[config.rule].period(config), 2000)
-    return min(config.steps, *(step - step % n + n for n in (config.eval_every, stride)))
-
-
-def _add_report(record: Record, engine: Engine) -> None:
-    record.latest = engine.report()
-    seeds = np.array([seed for _, seed in record.jobs.all])
-    row = record.latest | {"seed": seeds, "step": np.full_like(seeds, record.step)}
-    for name in summary.COLUMNS:
+def _add_report(record: Record, report: dict[str, np.ndarray], step: int) -> None:
+    record.latest = report
+    seeds = np.array([seed for _, seed in record.jobs])
+    row = report | {"seed": seeds, "step": np.full_like(seeds, step)}
+    for name in COLUMNS:
         column = row[name][:, None]
         record.metrics[name] = (
             np.hstack([record.metrics[name], column]) if name in record.metrics else column
         )
+
+
+def _call_back(callback: Callback, record: Record) -> bool:
+    if jax.process_index() != 0:
+        return False
+    answers = [
+        callback({name: record.metrics[name][job, -1].item() for name in COLUMNS} | point)
+        for job, (point, _) in enumerate(record.jobs)
+    ]
+    return any(answer is True or answer is np.True_ for answer in answers)
+
+
+@contextlib.contextmanager
+def _saving_on_error(save: Callable[[], None], folder: Folder | None) -> Iterator[None]:
+    """A simulator's or a callback's exception must not cost the samples since the last save."""
+    try:
+        yield
+    except Exception as error:
+        if folder and jax.process_count() == 1:  # or the other hosts would never join in
+            try:
+                save()
+                error.add_note(f"kqjax saved every finished step. Resume {folder.path} to go on")
+            except Exception as second:
+                error.add_note(f"kqjax could not save ({second}). The last checkpoint is intact")
+        raise
 
 
 @contextlib.contextmanager

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from kqjax import replay
-from kqjax.configuration import from_settings
-from kqjax.envs.task import Task, read_spaces
-from kqjax.errors import InputError, TrainingWarning, suggest
-from kqjax.learners import LEARNERS, agent
-from kqjax.policy import Policy, trim
-from kqjax.runs import memory
-from kqjax.settings import Config
+from kqjax.config.configure import from_settings
+from kqjax.core.errors import InputError, TrainingWarning, suggest
+from kqjax.engines import memory
+from kqjax.envs.read_spaces import read_spaces
+from kqjax.envs.task import Task
+from kqjax.learners import replay
+from kqjax.policies.policy import Policy, trim
+from kqjax.training.plan import Plan
+from kqjax.training.step import calibrate
 
 _ROUNDS = 10
 _SETTINGS = (
@@ -66,13 +67,16 @@ def fit(
     task = _task(obs, action, action_space)
     defaults = {
         **dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count),
+        "rule": "least-squares",
+        "optimism_steps": 0,
+        "pessimism": 1.0,  # no visit will ever correct a hopeful guess
         "fit_every": min(count, 1000),
         "regularizer": 0.01,  # a strong ridge would drag thinly covered states down to the prior
         "bandwidth_scale": 1.0 if "bandwidth" in settings else 0.85,
     }
     config = from_settings(defaults | settings, task)
     free = memory.free_bytes(jax.local_devices()[:1], None)
-    memory.largest_wave(config, config.capacity, 1, free)
+    memory.largest_wave(config.plan, config.capacity, 1, free)
     data = replay.Transition(
         obs=jnp.asarray(obs.reshape(count, -1), float),
         action=task.actions.encode(jnp.asarray(action.reshape(count, *task.actions.shape))),
@@ -81,7 +85,7 @@ def fit(
         terminal=jnp.asarray(terminal.ravel(), bool),
         exploratory=jnp.ones(count, bool),
     )
-    policy, fault = _fit(config, data)
+    policy, fault = _fit(config.plan, data)
     if fault:
         raise InputError("the fit diverged. Raise regularizer, or scale the data down")
     if policy.expansion.overflows:
@@ -115,24 +119,25 @@ def _task(obs: np.ndarray, action: np.ndarray, space: Any) -> Task:
         space = gymnasium.spaces.Box(low, high, action.shape[1:], np.float64)
     unbounded = gymnasium.spaces.Box(-np.inf, np.inf, obs.shape[1:])
     spaces = read_spaces("the logged data", unbounded, space, float(np.abs(action).max()) or 1.0)
-    task = Task({"env": "the logged data"}, **spaces, kind="logged")
-    found = task.actions
+    task = Task({"env": "the logged data"}, *spaces)
+    found = task.actions.domain
+    first = int(task.actions.low[0])
     if action.size != len(action) * found.dimension:
         raise InputError(f"actions of shape {action.shape[1:]} do not fit action_space")
-    if found.discrete and not np.isin(action, found.first + np.arange(found.width)).all():
-        raise InputError(
-            f"actions must be whole numbers from {found.first} to {found.first + found.width - 1}"
-        )
+    if found.discrete and not np.isin(action, first + np.arange(found.width)).all():
+        raise InputError(f"actions must be whole numbers from {first} to {first + found.width - 1}")
     return task
 
 
 @jax.jit
-def _fit(config: Config, data: replay.Transition) -> tuple[Policy, Array]:
-    learner, due = LEARNERS[config.rule], jnp.array(True)
-    buffer = learner.buffer(config).replace(rows=replay.pack(data), added=jnp.int32(config.steps))
-    start = agent.calibrate(config, agent.init(config, buffer), due)
-    start = start.replace(rewards=start.rewards.including(data))
+def _fit(plan: Plan, data: replay.Transition) -> tuple[Policy, Array]:
+    rule, due = plan.rule, jnp.array(True)
+    start = rule.init(plan.task, jnp.zeros(2, jnp.uint32))
+    buffer = start.buffer.replace(rows=replay.pack(data), added=jnp.int32(len(data.reward)))
+    start = start.replace(buffer=buffer, rewards=start.rewards.including(data))
+    if rule.model.bandwidth is None:
+        start = calibrate(rule, start, due)
     end = lax.fori_loop(
-        0, _ROUNDS, lambda i, a: learner.consolidate(config, a, i * config.fit_every, due), start
+        1, _ROUNDS + 1, lambda i, a: rule.consolidate(a, i * rule.period, due), start
     )
     return end.policy, end.fault

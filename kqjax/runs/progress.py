@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from kqjax.runs.checkpoint import Record
+from kqjax.storage.checkpoint import Record
 
 
 @contextlib.contextmanager

@@ -5,21 +5,18 @@ import os
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from kqjax.actions import Actions
-from kqjax.configuration import from_settings
+from kqjax.config.config import Config
+from kqjax.config.configure import from_settings
+from kqjax.core.errors import InputError
+from kqjax.envs.spaces import outline
 from kqjax.envs.task import Task
-from kqjax.errors import InputError
-from kqjax.policy import Policy, trim
-from kqjax.rkhs.expansion import KernelExpansion
-from kqjax.runs import policy_file, summary
-from kqjax.runs.checkpoint import Record
-from kqjax.runs.folder import Folder
-from kqjax.settings import Config
-
-_POLICY = "agent.policy."
+from kqjax.policies.policy import Policy
+from kqjax.runs import summary
+from kqjax.storage import policy_file
+from kqjax.storage.checkpoint import POLICY, Record
+from kqjax.storage.folder import COLUMNS, Folder
 
 
 class Run:
@@ -29,12 +26,12 @@ class Run:
     """
 
     def __init__(self, record: Record, config: Config | None = None) -> None:
-        policies = {name: x for name, x in record.state.items() if name.startswith(_POLICY)}
+        policies = {name: x for name, x in record.state.items() if name.startswith(POLICY)}
         self._record = dataclasses.replace(record, state=policies)  # without the buffers
         self._config = config
 
     def __len__(self) -> int:
-        return len(self._record.jobs.all)
+        return len(self._record.jobs)
 
     def __repr__(self) -> str:
         env, rule = self._record.settings["env"], self._record.settings["rule"]
@@ -51,7 +48,7 @@ class Run:
     def metrics(self) -> dict[str, np.ndarray]:
         """The columns of metrics.csv, each as an array [job, evaluation]."""
         nothing = np.zeros((len(self), 0))
-        return {name: self._record.metrics.get(name, nothing) for name in summary.COLUMNS}
+        return {name: self._record.metrics.get(name, nothing) for name in COLUMNS}
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -70,41 +67,27 @@ class Run:
                 f"the run has {len(self)} job(s), so index must be from 0 to "
                 f"{len(self) - 1}, not {index}"
             )
-        state, spaces = self._record.state, self._record.spaces
-        if not state:
+        if not self._record.state:
             raise InputError("the run was stopped before it saved a policy. Resume it first")
-        names = [field.name for field in dataclasses.fields(KernelExpansion)]
-        actions: dict[str, Any] = {
-            key: tuple(x) if isinstance(x, list) else x for key, x in spaces["actions"].items()
-        }
-        policy = Policy(
-            expansion=KernelExpansion(
-                **{name: _array(state[f"{_POLICY}expansion.{name}"][index]) for name in names}
-            ),
-            prior=_array(state[f"{_POLICY}prior"][index]),
-            obs_shape=tuple(spaces["obs_shape"]),
-            actions=Actions(**actions),
-            starts=self._record.settings["action_starts"],
-            ascent_steps=self._record.settings["ascent_steps"],
-        )
-        return trim(policy)
-
-
-def _array(x: np.ndarray) -> Any:
-    return jnp.asarray(x, float if x.dtype.kind == "f" else None)
+        return self._record.policy(index)
 
 
 def describe_spaces(task: Task) -> dict[str, Any]:
-    """What a policy needs of its task, so that it opens without the environment."""
-    actions = {key: list(x) if isinstance(x, tuple) else x for key, x in vars(task.actions).items()}
-    return {"obs_shape": list(task.obs_shape), "actions": actions}
+    return {"observations": task.observations.describe(), "actions": task.actions.describe()}
 
 
 def saved_config(record: Record, env: Any = None, **overrides: Any) -> Config:
     """The config of a saved run, with ``env`` in place of the environment that it names."""
     settings = record.settings | overrides
     config = from_settings(settings if env is None else settings | {"env": env})
-    if describe_spaces(config.task) != record.spaces:
+    ours, theirs = (
+        (outline(seen), outline(done), done.domain.least, done.domain.greatest)
+        for seen, done in (
+            (config.task.observations, config.task.actions),
+            (record.space("observations"), record.space("actions")),
+        )
+    )
+    if ours != theirs:
         raise InputError(
             f"{config.task.name} does not have the spaces that this run was trained with"
         )

@@ -5,34 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from kqjax.learners import RULES
 from kqjax.learners.agent import BAD_ENVIRONMENT
-from kqjax.runs.checkpoint import FORMAT, Record
 from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
-from kqjax.settings import LEAST_SQUARES
+from kqjax.storage.checkpoint import FORMAT, Record
+from kqjax.storage.folder import COLUMNS
 
-COLUMNS = (
-    "seed",
-    "step",
-    "train_return",
-    "eval_return",
-    "bellman_error",
-    "model_order",
-    "normalized_bellman_error",
-    "train_loss",
-    "overflows",
-)
 CHOSEN = ("bandwidth", "prior", "value_min", "value_max", "capacity")
+EVALUATION = ("eval_horizon", "cut_episodes", "eval_steps")  # a report may lack any of them
 
 
 def summarize(record: Record) -> dict[str, Any]:
     """Plain JSON, with null for whatever is not a finite number."""
     results = []
-    for job, (point, seed) in enumerate(record.jobs.all if record.latest else []):
+    for job, (point, seed) in enumerate(record.jobs if record.latest else []):
         latest = {name: values[job].tolist() for name, values in record.latest.items()}
         results.append(
             {"index": job, "seed": seed, "settings": point}
             | {name: latest[name] for name in COLUMNS[2:]}
             | {"stopped_at": latest["stopped_at"] if latest["stopped_at"] >= 0 else None}
+            | {name: latest.get(name) for name in EVALUATION}
             | {"chosen": {name: latest[name] for name in CHOSEN}}
         )
     summary = {
@@ -45,6 +37,7 @@ def summarize(record: Record) -> dict[str, Any]:
         "grid": record.grid,
         "compile_seconds": record.compile_seconds,
         "train_seconds": record.train_seconds,
+        "evaluation_seconds": record.evaluation_seconds,
         "machine": record.machine,
         "results": results,
         "ranking": ranking(record),
@@ -58,7 +51,7 @@ def ranking(record: Record) -> list[dict[str, Any]]:
     if not record.latest:
         return []
     count, rows = len(record.seeds), []
-    for i, point in enumerate(record.jobs.points):
+    for i, point in enumerate(record.points):
         jobs = slice(i * count, (i + 1) * count)
         returns = record.latest["eval_return"][jobs].astype(float)
         rows.append(
@@ -76,27 +69,29 @@ def ranking(record: Record) -> list[dict[str, Any]]:
 def warnings(record: Record) -> list[str]:
     if not record.latest:
         return []
-    fitted, lines, full = record.settings["rule"] == LEAST_SQUARES, [], []
-    cure = "Set value_max to the largest return, or lower step_size"
-    if fitted:
-        cure = "Raise regularizer"
-    for job, (point, seed) in enumerate(record.jobs.all):
+    rule, lines, full = RULES[record.settings["rule"]], [], []
+    for job, (point, seed) in enumerate(record.jobs):
         name = f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
         step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
         if step >= 0 and record.latest["fault"][job] == BAD_ENVIRONMENT:
             cause = "the environment gave NaN or infinity"
             lines.append(f"{name} was stopped at step {step}: {cause}. Mend it")
         elif step >= 0:
-            lines.append(f"{name} diverged at step {step}, and was stopped. {cure}")
+            lines.append(f"{name} diverged at step {step}, and was stopped. {rule.if_diverged}")
         if overflows:
             full.append(f"{overflows} ({name})")
     if full:
         more = ", and more: see overflows in the metrics" if len(full) > 10 else ""
-        updates, setting = ("fits", "novelty") if fitted else ("steps", "parsimony")
+        updates, setting = rule.if_full
         lines.append(
             f"the dictionary was full at max_capacity = {record.settings['max_capacity']}, "
             f"so the cheapest atoms went, beyond the budget, in this many {updates}: "
             f"{', '.join(full[:10])}{more}. If returns are poor, raise max_capacity or {setting}"
+        )
+    if record.settings.get("eval_horizon") == "auto" and np.any(record.latest.get("cut_episodes")):
+        lines.append(
+            f"evaluation cut episodes that outlasted {record.latest['eval_horizon'].max()} "
+            "steps, so eval_return covers only those steps. Set eval_horizon to choose the length"
         )
     return lines
 

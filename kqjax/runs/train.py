@@ -5,15 +5,16 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from kqjax.configuration import configure
-from kqjax.errors import InputError
-from kqjax.runs import hosts
-from kqjax.runs.checkpoint import Record
-from kqjax.runs.driver import drive, make_engine
-from kqjax.runs.folder import Folder
-from kqjax.runs.jobs import make_jobs
+from kqjax.config.config import Config, plain_values
+from kqjax.config.configure import configure
+from kqjax.core.errors import InputError
+from kqjax.engines import hosts
+from kqjax.envs import lookup
+from kqjax.runs.driver import Callback, drive, make_engine, write
+from kqjax.runs.jobs import checked_grid, seed_list
 from kqjax.runs.run import Run, describe_spaces, saved_config
-from kqjax.settings import Config, values
+from kqjax.storage.checkpoint import Record
+from kqjax.storage.folder import Folder
 
 
 def train(
@@ -26,6 +27,7 @@ def train(
     batching: str = "auto",
     memory_gb: float | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Run:
     """Train ``seeds`` seeds, numbered from ``seed``, or those in a list, on all of JAX's devices.
 
@@ -35,8 +37,9 @@ def train(
             sequential on a CPU and vmap elsewhere.
         memory_gb: memory to plan with, for each accelerator or CPU host. By default, what is free.
         progress: show progress on standard error.
+        callback: gets each row of metrics as a dict. If it returns True, the run saves and stops.
     """
-    return _start(config, {}, seeds, out, seed, overwrite, batching, memory_gb, progress)
+    return _start(config, {}, seeds, out, seed, overwrite, batching, memory_gb, progress, callback)
 
 
 def sweep(
@@ -50,6 +53,7 @@ def sweep(
     batching: str = "auto",
     memory_gb: float | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Run:
     """``train`` at every combination of the values in ``grid``, compiled once. See ``Run.ranking``.
 
@@ -57,7 +61,9 @@ def sweep(
     """
     if not isinstance(grid, Mapping) or not grid:
         raise InputError('a sweep needs a grid, such as {"discount": [0.95, 0.99]}')
-    return _start(config, grid, seeds, out, seed, overwrite, batching, memory_gb, progress)
+    return _start(
+        config, grid, seeds, out, seed, overwrite, batching, memory_gb, progress, callback
+    )
 
 
 def resume(
@@ -68,10 +74,11 @@ def resume(
     batching: str = "auto",
     memory_gb: float | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Run:
     """Continue the run in ``path`` to its end, or extend it to a total of ``steps``.
 
-    A run that was trained on an environment object needs it again, as ``env``.
+    A run that was trained on an environment object or a factory needs it again, as ``env``.
     """
     folder = Folder(path)
     folder.require_run()
@@ -85,9 +92,11 @@ def resume(
                 f"the run is at step {record.step}, past {config.steps}. steps is the new total"
             )
         with contextlib.closing(make_engine(config, record, batching, memory_gb)) as engine:
-            record.settings["steps"] = config.steps
-            hosts.on_first(lambda: folder.save(record))
-            drive(config, record, engine, folder, progress)
+            names = {name: record.settings[name] for name in lookup.KEYS}
+            record.settings = plain_values(config) | names
+            record.spaces = describe_spaces(config.task)
+            write(folder, record)
+            drive(config, record, engine, folder, progress, callback)
     return Run(record, config)
 
 
@@ -101,11 +110,14 @@ def _start(
     batching: str,
     memory_gb: float | None,
     progress: bool,
+    callback: Callback | None,
 ) -> Run:
     config = configure(config)  # `replace` checks nothing
-    jobs = make_jobs(config, seeds, seed, grid)
-    config = jobs.configs(config)[0]
-    record = Record(values(config), describe_spaces(config.task), jobs.seeds, jobs.grid)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one row of metrics, not {callback!r}")
+    listed, axes = seed_list(seeds, seed), checked_grid(config, grid)
+    config = configure(config, **{name: options[0] for name, options in axes.items()})
+    record = Record(plain_values(config), describe_spaces(config.task), listed, axes)
     folder = None if out is None else Folder(out)
     if folder and not overwrite:
         hosts.on_first(folder.refuse_if_taken)
@@ -116,8 +128,8 @@ def _start(
     ):
         if folder:
             hosts.on_first(folder.clear_views if overwrite else folder.refuse_if_taken)
-            hosts.on_first(lambda: folder.save(record))
-        drive(config, record, engine, folder, progress)
+            write(folder, record)
+        drive(config, record, engine, folder, progress, callback)
     return Run(record, config)
 
 

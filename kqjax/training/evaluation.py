@@ -1,36 +1,49 @@
 """Greedy returns and the held-out Bellman error, on the device."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kqjax.core.lanes import lane_max, select
+from kqjax.core.settings import COUNT, Settings, setting
 from kqjax.envs import device
-from kqjax.envs.task import Task
-from kqjax.lanes import lane_max, select
-from kqjax.learners import temporal
-from kqjax.learners.agent import Agent, Draws
-from kqjax.policy import Policy, greedy, grid_table
-from kqjax.replay import Transition
-from kqjax.settings import Config
+from kqjax.envs.task import DeviceTask, Task
+from kqjax.learners.agent import Agent
+from kqjax.learners.paper import temporal
+from kqjax.learners.replay import Transition
+from kqjax.learners.values import Values
+from kqjax.policies.policy import Policy, greedy, table_of
 from kqjax.training.state import State, streams
 
-HELD_OUT_RUNS, HELD_OUT_LENGTH = 8, 64
-LONGEST_EPISODE = 100_000  # so that an environment with no time limit cannot hang evaluation
+LONGEST_EPISODE = 100_000
+_HELD_OUT_RUNS, _SHORTEST_HORIZON = 8, 1000
 
 
-class Scores(NamedTuple):
-    eval_return: Array
-    bellman_error: Array
-    normalized_bellman_error: Array
+class Evaluation(Settings):
+    eval_episodes: int = setting(10, int, "[0, 65536]")
+    eval_horizon: int | None = setting(None, int, COUNT, unset="auto")
+    held_out_steps: int = setting(512, int, "[0, 65536]")
+
+    def horizon(self, task: Task, longest: int = 0) -> int:
+        """Where an episode is cut, given the ``longest`` one that training has seen end."""
+        return self.eval_horizon or max(task.time_limit or 0, longest, _SHORTEST_HORIZON)
+
+    @property
+    def held_out_shape(self) -> tuple[int, int]:
+        """The number of held-out trajectories, and their length."""
+        runs = min(_HELD_OUT_RUNS, self.held_out_steps)
+        return runs, self.held_out_steps // max(runs, 1)
 
 
-def episode_returns(task: Task, policy: Policy, keys: Array) -> Array:
-    """The undiscounted return of one greedy episode for each key."""
-    table = grid_table(policy)
+def episode_returns(
+    task: DeviceTask, policy: Policy, keys: Array, horizon: int
+) -> tuple[Array, Array]:
+    """The undiscounted return of one greedy episode for each key, and whether it was cut."""
+    table = table_of(policy)
 
-    def episode(key: Array) -> Array:
+    def episode(key: Array) -> tuple[Array, Array]:
         def one_step(carry: tuple) -> tuple:
             t, obs, env, total, running = carry
             action = greedy(policy, obs, table)[0]
@@ -42,19 +55,19 @@ def episode_returns(task: Task, policy: Policy, keys: Array) -> Array:
         # Far from the small numbers that `split` uses, so that no step shares a key with the reset.
         first = 2**30
         start = (first, *device.reset(task, task.params, key), jnp.zeros(()), jnp.array(True))
-        return lax.while_loop(
-            lambda c: lane_max(c[4]) & (c[0] < first + LONGEST_EPISODE), one_step, start
-        )[3]
+        return lax.while_loop(lambda c: lane_max(c[4]) & (c[0] - first < horizon), one_step, start)[
+            3:
+        ]
 
     return jax.vmap(episode)(keys)
 
 
-def held_out(config: Config, key: Array) -> Transition:
+def held_out(task: DeviceTask, runs: int, length: int, key: Array) -> Transition:
     """Short trajectories of random actions, which training never sees.
 
     One that ends goes on from its own start, which spares compiling a second reset.
     """
-    task = config.task
+    actions = task.actions.domain
 
     def trajectory(keys: Array) -> Transition:
         start = device.reset(task, task.train_params, keys[0])
@@ -69,25 +82,35 @@ def held_out(config: Config, key: Array) -> Transition:
             )
             return select(outcome.terminated | outcome.truncated, start, (outcome.obs, env)), seen
 
-        uniform = jax.random.uniform(keys[1], (HELD_OUT_LENGTH, task.actions.dimension))
-        return lax.scan(one_step, start, (keys[2:], task.actions.from_uniform(uniform)))[1]
+        uniform = jax.random.uniform(keys[1], (length, actions.dimension))
+        return lax.scan(one_step, start, (keys[2:], actions.from_uniform(uniform)))[1]
 
-    runs = jax.vmap(trajectory)(jax.random.split(key, (HELD_OUT_RUNS, HELD_OUT_LENGTH + 2)))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
+    walks = jax.vmap(trajectory)(jax.random.split(key, (runs, length + 2)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), walks)
 
 
-def bellman_error(config: Config, agent: Agent, batch: Transition) -> tuple[Array, Array]:
+def bellman_error(values: Values, agent: Agent, batch: Transition) -> tuple[Array, Array]:
     """The mean of ½δ² over ``batch``, and that divided by the Hilbert norm of Q − q₀."""
-    from_grid = Draws(*[jnp.zeros(0)] * 3)
-    backups = jax.vmap(lambda t: temporal.back_up(config, agent, t, from_grid, jnp.zeros(())))
+    backups = jax.vmap(lambda t: temporal.back_up(values, agent, t, None, jnp.zeros(())))
     error, norm = 0.5 * jnp.mean(backups(batch).error ** 2), agent.policy.expansion.norm()
     return error, jnp.where(norm > 0, error / norm, jnp.nan)
 
 
-def score(config: Config, state: State) -> Scores:
+def score(task: DeviceTask, values: Values, how: Evaluation, state: State) -> dict[str, Array]:
     """Always on the same starts and transitions for one seed, so that its curves are smooth."""
-    keys = streams(state.key)
-    starts = jax.random.split(keys.evaluation, config.eval_episodes)
-    returns = episode_returns(config.task, state.policy, starts)
-    errors = bellman_error(config, state.agent, held_out(config, keys.held_out))
-    return Scores(returns.mean(), *errors)
+    keys, horizon = streams(state.key), how.horizon(task)
+    returns, cut = jnp.full(1, jnp.nan), jnp.zeros(1, bool)
+    errors = (returns[0], returns[0])
+    if how.eval_episodes:
+        starts = jax.random.split(keys.evaluation, how.eval_episodes)
+        returns, cut = episode_returns(task, state.policy, starts, horizon)
+    if how.held_out_steps:
+        batch = held_out(task, *how.held_out_shape, keys.held_out)
+        errors = bellman_error(values, state.agent, batch)
+    return {
+        "eval_return": returns.mean(),
+        "bellman_error": errors[0],
+        "normalized_bellman_error": errors[1],
+        "eval_horizon": jnp.int32(horizon),
+        "cut_episodes": cut.sum(),
+    }

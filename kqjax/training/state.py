@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
-from kqjax import exploration
 from kqjax.envs import device
-from kqjax.learners import LEARNERS, agent
-from kqjax.policy import Policy
+from kqjax.envs.task import DeviceTask
+from kqjax.learners.agent import Agent, with_expansion
+from kqjax.policies.policy import Policy
 from kqjax.rkhs.expansion import resize
-from kqjax.settings import Config
+from kqjax.training import exploration
+from kqjax.training.plan import Plan
 
 
 class State(struct.PyTreeNode):
@@ -20,7 +21,7 @@ class State(struct.PyTreeNode):
 
     step: Array
     key: Array  # fixed: a step's random numbers depend on it and on the step's number alone
-    agent: agent.Agent
+    agent: Agent
     env: Any
     obs: Array
     behaviour: exploration.Behaviour
@@ -59,21 +60,21 @@ def streams(key: Array) -> Keys:
     return Keys(*jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), 4))
 
 
-def fresh(config: Config, key: Array) -> State:
+def fresh(plan: Plan, key: Array) -> State:
     """The state before the first step. A host environment's first observation comes later."""
-    task = config.task
+    task = plan.task
     key = jax.random.bits(key, (2,), jnp.uint32)  # plain numbers, from a key of any kind
     obs, env = jnp.zeros(task.obs_size), None
-    if task.kind == "gymnax":
+    if isinstance(task, DeviceTask):
         obs, env = device.reset(task, task.train_params, streams(key).start)
     return State(
         step=jnp.int32(0),
         key=key,
-        agent=agent.init(config, LEARNERS[config.rule].buffer(config)),
+        agent=plan.rule.init(task, key),
         env=env,
         obs=obs,
-        behaviour=exploration.init(task.actions),
-        greedy=jnp.zeros(task.actions.width),
+        behaviour=exploration.init(task.actions.domain),
+        greedy=jnp.zeros(task.actions.domain.width),
         greedy_known=jnp.array(False),
         episode_return=jnp.zeros(()),
         return_sum=jnp.zeros(()),
@@ -101,5 +102,5 @@ def report(state: State) -> tuple[State, Metrics]:
 def grow(state: State, capacity: int) -> State:
     """The same state with a larger dictionary."""
     return state.replace(
-        agent=agent.with_expansion(state.agent, resize(state.policy.expansion, capacity))
+        agent=with_expansion(state.agent, resize(state.policy.expansion, capacity))
     )

@@ -1,0 +1,1 @@
+"""From presets, files, keywords and flags to a checked ``Config``."""

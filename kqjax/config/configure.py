@@ -1,0 +1,71 @@
+"""The one way into a ``Config``, for Python, TOML files and flags."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from kqjax.config import presets
+from kqjax.config.config import Config, plain_values, specs
+from kqjax.core import settings
+from kqjax.core.errors import InputError, suggest
+from kqjax.core.text import read_toml
+from kqjax.envs import lookup
+from kqjax.envs.task import Task
+from kqjax.learners import RULES, default_rule
+
+
+def configure(source: Any, **overrides: Any) -> Config:
+    """Settings for ``source``, with ``overrides`` on top. Everything is checked here.
+
+    ``source`` is a preset, the path of a TOML file, an environment's id, ``"module:Name"``, a
+    gymnax or Gymnasium environment, a class or function that makes one, gymnax's (environment,
+    params) pair, or another config.
+
+    >>> configure("pendulum", steps=2_000).steps
+    2000
+    """
+    given = _read_source(source)
+    for name, value in overrides.items():
+        both_tables = isinstance(value, dict) and isinstance(given.get(name), dict)
+        given[name] = {**given[name], **value} if both_tables else value
+    if "env" not in given:
+        raise InputError(f'{source} names no environment. Add a line such as env = "Pendulum-v1"')
+    same_task = isinstance(source, Config) and not overrides.keys() & lookup.KEYS
+    return from_settings(given, source.task if same_task else None)
+
+
+def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
+    """Check ``given``, and fill in the defaults that depend on the task and the rule."""
+    parsed = parse_all({name: value for name, value in given.items() if name not in lookup.KEYS})
+    task = task or lookup.make_task(**{name: given[name] for name in lookup.KEYS if name in given})
+    rule = RULES[parsed.setdefault("rule", default_rule(parsed))]
+    parsed.setdefault("steps", rule.default_steps)
+    config = Config(task, **rule.defaults(task, parsed) | parsed)
+    config.plan.rule.check(task, config.steps)
+    return config
+
+
+def _read_source(source: Any) -> dict[str, Any]:
+    if isinstance(source, Config):
+        given = plain_values(source)
+        return given if source.task.given is None else {**given, "env": source.task.given}
+    if not isinstance(source, str | os.PathLike):
+        return {"env": source}
+    name = os.fspath(source)
+    if name in presets.descriptions():
+        return tomllib.loads(presets.text(name))
+    if isinstance(source, os.PathLike) or name.lower().endswith(".toml") or os.path.isfile(name):
+        return read_toml(Path(name))
+    if ":" in name or name in lookup.known_ids():
+        return {"env": name}
+    hint = suggest(name, [*presets.descriptions(), *lookup.known_ids()])
+    raise InputError(f"'{name}' is not a preset, a TOML file or an environment.{hint}")
+
+
+def parse_all(given: dict[str, Any]) -> dict[str, Any]:
+    known = specs()
+    for name in given:
+        if name not in known:
+            raise InputError(f"unknown setting '{name}'.{suggest(name, [*known, *lookup.KEYS])}")
+    return {name: settings.parse(name, known[name], value) for name, value in given.items()}

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, the declaration of settings, and control flow under vmap."""

@@ -1,0 +1,36 @@
+"""The one exception and the one warning that kqjax raises on purpose."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A setting, file, environment or array that kqjax cannot use. The message says why."""
+
+
+class TrainingWarning(UserWarning):
+    """A result needs a second look: a seed diverged, or a dictionary was full."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest of ``known``, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote in one of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that comes with one of kqjax's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f'this needs {module}. In the clone, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""Where seeds run: devices, host processes and several hosts, and what memory they need."""

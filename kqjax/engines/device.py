@@ -1,0 +1,182 @@
+"""Many seeds of a gymnax task: sharded over devices, and on each, one by one or vmapped."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from kqjax.engines import engine, hosts, memory
+from kqjax.engines.engine import Clock, Work
+from kqjax.envs.task import DeviceTask
+from kqjax.learners.agent import DIVERGED
+from kqjax.storage import states
+from kqjax.storage.states import Arrays
+from kqjax.training import evaluation, loop
+from kqjax.training.evaluation import Evaluation
+from kqjax.training.plan import Plan
+from kqjax.training.state import State, fresh, grow
+
+_SPLIT = PartitionSpec("seeds")
+
+
+class DeviceEngine:
+    def __init__(self, work: Work) -> None:
+        self.clock, self._plan, self._jobs = Clock(), work.plans[0], len(work.seeds)
+        self._evaluation, saved, batching = work.evaluation, work.saved, work.batching
+        devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
+        if batching == "auto":
+            batching = "sequential" if devices[0].platform == "cpu" else "vmap"
+        self._mesh = Mesh(np.array(devices), ("seeds",))
+        self._capacity = states.saved_capacity(saved) if saved else self._plan.rule.model.capacity
+        self._free = memory.free_bytes(devices, work.memory_gb)
+
+        lanes = math.ceil(self._jobs / len(devices))
+        fits = self._largest_wave(self._capacity, lanes)
+        waves = math.ceil(lanes / fits) if batching == "vmap" else lanes
+        self._wave = math.ceil(lanes / waves)
+        self._lanes = waves * self._wave
+        self.layout = {"batching": batching, "devices": len(devices), "wave": self._wave}
+
+        # Spare lanes copy the last job, and are marked as stopped so that they do no work.
+        index = np.arange(self._lanes * len(devices))
+        source, spare = np.minimum(index, self._jobs - 1), index >= self._jobs
+        self._plans = self._place(engine.stacked([work.plans[job] for job in source]))
+        if saved:
+            state = jax.tree.map(
+                lambda x: x[source], states.unflatten(self._plan, saved, self._capacity)
+            )
+            self._state = self._place(_retire(state, spare, np.where))
+        else:
+            args = self._place((np.array(work.seeds, np.uint32)[source], spare))
+            self._state = self._compiled(_starter(self._mesh), *args)(self._plans, *args)
+
+    def run_to(self, step: int) -> None:
+        targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
+        both = {
+            self._in_waves(_train): (self._plans, self._state, targets),
+            self._in_waves(_report): (self._plans, self._state, self._evaluation),
+        }
+        self.clock.compile_together(self._capacity, both)
+        while True:
+            train = self._compiled(self._in_waves(_train), self._state, targets)
+            start = time.perf_counter()
+            self._state, reached = train(self._plans, self._state, targets)
+            behind = hosts.gather(reached).min() < step
+            self.clock.train_seconds += time.perf_counter() - start
+            if not behind:
+                return
+            self._grow()
+
+    def report(self) -> Arrays:
+        function = self._compiled(self._in_waves(_report), self._state, self._evaluation)
+        start = time.perf_counter()
+        self._state, values = function(self._plans, self._state, self._evaluation)
+        found = self._collect(values)
+        self.clock.evaluation_seconds += time.perf_counter() - start
+        return found
+
+    def snapshot(self) -> Arrays:
+        return self._collect(states.flatten(self._state))
+
+    def close(self) -> None:
+        del self._state
+
+    def _grow(self) -> None:
+        capacity = engine.next_capacity(self._plan.rule, self._capacity)
+        fits = self._largest_wave(capacity, self._lanes)
+        # Only the seeds of one wave are sure to be at the same step, so a wave may only be split.
+        self._wave = self.layout["wave"] = max(n for n in range(1, fits + 1) if self._wave % n == 0)
+        grower = self._compiled(_grower(self._mesh, capacity), self._state)
+        self._state, self._capacity = grower(self._plans, self._state), capacity
+
+    def _largest_wave(self, capacity: int, lanes: int) -> int:
+        held_out = self._evaluation.held_out_steps
+        return memory.largest_wave(self._plan, capacity, lanes, self._free, held_out)
+
+    def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
+        return _in_waves(function, self._mesh, self._wave)
+
+    def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
+        return self.clock.compiled(function, self._capacity, self._plans, *args)
+
+    def _place(self, tree: Any) -> Any:
+        sharding = NamedSharding(self._mesh, _SPLIT)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
+        )
+
+    def _collect(self, arrays: dict[str, Any]) -> Arrays:
+        return {name: states.storable(x[: self._jobs]) for name, x in hosts.gather(arrays).items()}
+
+
+def _retire(state: State, spare: Any, where: Callable[..., Any]) -> State:
+    agent = state.agent.replace(fault=where(spare, DIVERGED, state.agent.fault))
+    return state.replace(agent=agent, stopped_at=where(spare, 0, state.stopped_at))
+
+
+def _train(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
+    state = loop.run_until(plan, state, target)
+    return state, state.step
+
+
+def _report(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str, Array]]:
+    assert isinstance(plan.task, DeviceTask)
+    state, values = engine.status(plan, state)
+    return state, values | evaluation.score(plan.task, plan.rule.values, how, state)
+
+
+def _sharded(function: Callable[..., Any], mesh: Mesh, **options: Any) -> Any:
+    # Seeds never communicate, so there is nothing for check_vma to check.
+    split = jax.shard_map(function, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
+    return jax.jit(split, out_shardings=NamedSharding(mesh, _SPLIT), **options)
+
+
+@functools.cache
+def _starter(mesh: Mesh) -> Any:
+    def start(plan: Plan, seed: Array, spare: Array) -> State:
+        return _retire(fresh(plan, jax.random.key(seed)), spare, jnp.where)
+
+    return _sharded(jax.vmap(start), mesh)
+
+
+@functools.cache
+def _grower(mesh: Mesh, capacity: int) -> Any:
+    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh)
+
+
+@functools.cache
+def _in_waves(function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int) -> Any:
+    """``function(plan, state, ...)`` on each device's seeds, ``wave`` at a time, in place."""
+
+    def one_wave(*args: Any) -> tuple[State, Any]:
+        if wave > 1:
+            return jax.vmap(function)(*args)
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], args)))
+
+    def all_waves(plans: Plan, batch: State, *more: Any) -> tuple[State, Any]:
+        lanes = len(batch.step)
+        if lanes == wave:
+            return one_wave(plans, batch, *more)
+
+        def next_wave(batch: State, first: Array) -> tuple[State, Any]:
+            args = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, first, wave), (plans, batch, *more)
+            )
+            done, result = one_wave(*args)
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return jax.tree.map(put, batch, done), result
+
+        batch, results = lax.scan(next_wave, batch, jnp.arange(0, lanes, wave))
+        return batch, jax.tree.map(lambda x: x.reshape(lanes, *x.shape[2:]), results)
+
+    # On a CPU, evaluation runs as fast at a level that compiles a second sooner. Training does not.
+    light = function is _report and mesh.devices.flat[0].platform == "cpu"
+    options = {"xla_backend_optimization_level": 1} if light else {}
+    return _sharded(all_waves, mesh, donate_argnums=1, compiler_options=options)

@@ -1,0 +1,121 @@
+"""What the driver asks of whatever does the training, and what both kinds share."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kqjax.core.errors import InputError
+from kqjax.core.settings import POSITIVE, number
+from kqjax.learners.rule import Rule
+from kqjax.storage.states import Arrays
+from kqjax.training.evaluation import Evaluation
+from kqjax.training.plan import Plan
+from kqjax.training.state import State, report
+
+BATCHINGS = ("auto", "sequential", "vmap")
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """What an engine is to train: a plan and a seed for each job."""
+
+    plans: list[Plan]
+    seeds: list[int]
+    evaluation: Evaluation
+    saved: Arrays  # the jobs' states, or nothing to start afresh
+    batching: str
+    memory_gb: float | None
+
+    def __post_init__(self) -> None:
+        if self.batching not in BATCHINGS:
+            raise InputError(
+                f"batching must be one of {', '.join(BATCHINGS)}, not {self.batching!r}"
+            )
+        if self.memory_gb is not None:
+            number("memory_gb", self.memory_gb, float, POSITIVE)
+
+
+class Clock:
+    """Keeps compilation, training and evaluation apart."""
+
+    def __init__(self) -> None:
+        self.compile_seconds = 0.0
+        self.train_seconds = 0.0
+        self.evaluation_seconds = 0.0
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def compiled(self, function: Any, capacity: int, *args: Any) -> Callable[..., Any]:
+        """A jitted ``function``, compiled for ``args``, whose shapes ``capacity`` decides."""
+        if (function, capacity) not in self._compiled:
+            self.compile_together(capacity, {function: args})
+        return self._compiled[function, capacity]
+
+    def compile_together(self, capacity: int, calls: dict[Any, tuple]) -> None:
+        """Compile each function of ``calls`` for its arguments, side by side if cores allow."""
+        start = time.perf_counter()
+        with ThreadPoolExecutor() as pool:
+            pending = {
+                function: pool.submit(function.lower(*args).compile)
+                for function, args in calls.items()
+                if (function, capacity) not in self._compiled
+            }
+        self._compiled |= {(function, capacity): job.result() for function, job in pending.items()}
+        self.compile_seconds += time.perf_counter() - start
+
+
+class Engine(Protocol):
+    clock: Clock
+    layout: dict[str, Any]  # how the jobs are placed, for the summary
+
+    def run_to(self, step: int) -> None:
+        """Train every job up to ``step``, growing dictionaries as needed."""
+
+    def report(self) -> Arrays:
+        """Evaluate, and give the metrics since the last report."""
+
+    def snapshot(self) -> Arrays:
+        """The whole state, from which the engine can be made again, even after an exception."""
+
+    def close(self) -> None: ...
+
+
+def status(plan: Plan, state: State) -> tuple[State, dict[str, Array]]:
+    """A report, with the settings that each seed chose for itself."""
+    state, metrics = report(state)
+    seen, actions, f = (
+        plan.task.observations.domain,
+        plan.task.actions.domain,
+        state.policy.expansion,
+    )
+    low, high = plan.rule.values.bounds(state.agent.rewards, actions)
+    chosen = {
+        "bandwidth": f.bandwidth[np.concatenate([seen.firsts, seen.width + actions.firsts])],
+        "prior": state.policy.prior,
+        "value_min": low,
+        "value_max": high,
+        "capacity": jnp.int32(f.capacity),
+        "fault": state.agent.fault,
+    }
+    return state, metrics._asdict() | chosen
+
+
+def next_capacity(rule: Rule, capacity: int) -> int:
+    """Half as many slots again: cost follows capacity, but each size is compiled anew."""
+    wanted = capacity + max(capacity // 2, rule.headroom)
+    return min(wanted + -wanted % 16, rule.model.max_capacity)
+
+
+def stacked(plans: list[Plan]) -> Plan:
+    """One plan whose leaves are arrays, with a row for each of ``plans``."""
+
+    def column(*values: Any) -> np.ndarray:
+        return np.array(values, np.int32 if isinstance(values[0], int) else jnp.result_type(float))
+
+    return jax.tree.map(column, *plans)

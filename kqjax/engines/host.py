@@ -1,0 +1,142 @@
+"""Seeds of a Gymnasium task: in a process for each core, or in this one."""
+
+import contextlib
+import dataclasses
+import time
+import warnings
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+
+from kqjax.core.errors import InputError, TrainingWarning, first_line
+from kqjax.engines import memory, process, workers
+from kqjax.engines.engine import Clock, Work
+from kqjax.engines.host_seeds import HostSeeds
+from kqjax.envs import running_statistics
+from kqjax.envs.sources.gymnasium_env import layers
+from kqjax.envs.task import HostTask
+from kqjax.storage import states
+from kqjax.storage.states import Arrays
+
+_WORKER_BYTES = 0.8e9  # Python, JAX and the compiled programs
+
+
+class HostEngine:
+    def __init__(self, work: Work) -> None:
+        plan, count = work.plans[0], len(work.seeds)
+        assert isinstance(plan.task, HostTask)
+        if work.batching == "vmap" or jax.process_count() > 1:
+            raise InputError(
+                f"{plan.task.name} steps on the host, so it cannot be vmapped or shared among hosts"
+            )
+        task = _checked(plan.task)
+        work = dataclasses.replace(work, plans=[plan.replace(task=task) for plan in work.plans])
+        capacity = states.saved_capacity(work.saved) if work.saved else plan.rule.model.capacity
+        free, held_out = (
+            memory.free_bytes(jax.devices()[:1], work.memory_gb),
+            work.evaluation.held_out_steps,
+        )
+        fits = memory.largest_wave(plan, capacity, count, free, held_out)
+        cores = process.usable_cores() if jax.default_backend() == "cpu" and task.make else 1
+        wanted = min(cores, fits, int(free // (2 * _WORKER_BYTES)))
+
+        self.clock, self._count = Clock(), count
+        self._workers = _hire(work, task, wanted, free) if wanted > 1 else []
+        self._here = None if self._workers else HostSeeds(work, free)
+        self.clock.compile_seconds = self._here.clock.compile_seconds if self._here else 0.0
+        self.layout = {"batching": "sequential", "devices": len(self._workers) or 1, "wave": 1}
+
+    def run_to(self, target: int) -> None:
+        self.clock.train_seconds += self._everywhere("run_to", target)[1]
+
+    def report(self) -> Arrays:
+        self.clock.evaluation_seconds += self._everywhere("evaluate")[1]
+        return self._collect("report")
+
+    def snapshot(self) -> Arrays:
+        return self._collect("snapshot")
+
+    def close(self) -> None:
+        if self._here:
+            self._here.close()
+        for worker in self._workers:
+            with contextlib.suppress(Exception):  # it may have died, or still be at work
+                worker.call("close").result(timeout=2)
+            worker.stop()
+
+    def _everywhere(self, method: str, *args: Any) -> tuple[list[Any], float]:
+        """Each process's answer, and the seconds that it took apart from compiling."""
+        start, compiled = time.perf_counter(), self.clock.compile_seconds
+        if self._here:
+            answers = [(getattr(self._here, method)(*args), self._here.clock.compile_seconds, [])]
+        else:
+            pending = [worker.call(method, *args) for worker in self._workers]
+            futures.wait(pending)  # so that after a failure, the others are between two steps
+            answers = [future.result() for future in pending]
+        for message in (message for _, _, said in answers for message in said):
+            warnings.warn(message, stacklevel=2)
+        self.clock.compile_seconds = max(seconds for _, seconds, _ in answers)
+        seconds = time.perf_counter() - start - (self.clock.compile_seconds - compiled)
+        return [result for result, _, _ in answers], max(seconds, 0)
+
+    def _collect(self, method: str) -> Arrays:
+        shares = self._everywhere(method)[0]
+        rows = [shares[job % len(shares)][job // len(shares)] for job in range(self._count)]
+        return {name: _stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
+
+
+def _stack(arrays: list[np.ndarray]) -> np.ndarray:
+    """Padded with zeros to one shape: dictionaries and episodes differ in length."""
+    stack = np.zeros(
+        (len(arrays), *np.max([x.shape for x in arrays], 0).astype(int)), arrays[0].dtype
+    )
+    for row, array in enumerate(arrays):
+        stack[row, *map(slice, array.shape)] = array
+    return stack
+
+
+def _checked(task: HostTask) -> HostTask:
+    """``task``, without its factory if that only hands out the same environment again."""
+    for wrapper in running_statistics.wrappers(task.env):
+        if wrapper.update_running_mean:
+            message = (
+                f"{type(wrapper).__name__} keeps running statistics. They drift during training, "
+                "and a policy does not hold them, so it is good only in the very object that it "
+                "was trained in. kqjax needs no normalization: remove the wrapper if you can"
+            )
+            warnings.warn(message, TrainingWarning, stacklevel=6)
+    if task.make is None:
+        return task
+    other = task.make()
+    if {id(layer) for layer in layers(other)} & {id(layer) for layer in layers(task.env)}:
+        return dataclasses.replace(task, make=None)
+    other.close()
+    return task
+
+
+def _hire(work: Work, task: HostTask, count: int, free: float) -> list[workers.Worker]:
+    """Workers with every ``count``-th job each, or none if they would train on something else."""
+    assert task.make is not None
+    jobs, hired = list(range(len(work.seeds))), []
+    try:
+        shares = [workers.packed(work, task, jobs[i::count]) for i in range(count)]
+        hired = [workers.Worker() for _ in shares]
+        pending = [w.start(share, free / count) for w, share in zip(hired, shares, strict=True)]
+        ours = set()
+        for _ in range(2):
+            with contextlib.closing(task.make()) as env:
+                ours.add(workers.fingerprint(task, env))
+        theirs = {future.result() for future in pending}
+        # An environment that ignores its seed has no fingerprint. Then only a name is trusted.
+        if theirs == ours or (len(ours) > 1 and task.given is None):
+            return hired
+        cause = "it behaves differently there"
+    except Exception as error:
+        cause = first_line(error)
+    for worker in hired:
+        worker.stop()
+    message = f"seeds take turns on one core: another process cannot make {task.name} ({cause})"
+    warnings.warn(message, TrainingWarning, stacklevel=6)
+    return []

@@ -1,0 +1,231 @@
+"""The seeds of a Gymnasium task that one process trains, one after another.
+
+The environment steps in Python. Between two of its steps lies one compiled call.
+"""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kqjax.core.errors import TrainingWarning
+from kqjax.engines import engine, host_rollouts, memory
+from kqjax.engines.engine import Clock, Work
+from kqjax.envs import running_statistics
+from kqjax.envs.device import Outcome
+from kqjax.envs.host import HostEnv
+from kqjax.envs.task import HostTask
+from kqjax.learners.replay import Transition
+from kqjax.storage import states
+from kqjax.storage.states import Arrays
+from kqjax.training import evaluation, step
+from kqjax.training.plan import Plan
+from kqjax.training.state import State, fresh, grow
+
+_TRAINING, _EVALUATION, _HELD_OUT = range(3)  # a seed's three series of episodes
+
+
+@dataclasses.dataclass
+class _Job:
+    plan: Plan
+    seed: int
+    state: State
+    env: HostEnv
+    displaced: bool = True  # the environment is not where this job's episode left it
+    restored: bool = False  # from a checkpoint, and has not stepped since
+    eval_steps: int = 0
+    held_out: Transition | None = None
+    scores: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+class HostSeeds:
+    def __init__(self, work: Work, free: float) -> None:
+        task = work.plans[0].task
+        assert isinstance(task, HostTask)
+        self.clock, self._task, self._how, self._free = Clock(), task, work.evaluation, free
+        self._count = len(work.seeds)
+        self._jobs = [self._job(work, index) for index in range(self._count)]
+
+    def run_to(self, target: int) -> None:
+        for job in self._jobs:
+            self._train(job, target)
+
+    def evaluate(self) -> None:
+        """The part of a report that uses the simulator. It may fail, so it changes no state."""
+        for job in self._jobs:
+            # Running statistics belong to the environment that was trained in.
+            env = job.env.env if running_statistics.wrappers(job.env.env) else self._task.env
+            horizon = self._how.horizon(self._task, job.env.longest)
+            job.scores = {"eval_return": np.nan, "eval_horizon": horizon, "cut_episodes": 0}
+            if self._how.held_out_steps and job.held_out is None:
+                walks = self._borrow(env, job.seed, _HELD_OUT)
+                actions, shape = self._task.actions.domain, self._how.held_out_shape
+                job.held_out = host_rollouts.held_out(walks, actions, *shape, job.seed)
+                job.eval_steps += walks.steps
+            if self._how.eval_episodes:
+                trials, count = self._borrow(env, job.seed, _EVALUATION), self._how.eval_episodes
+                returns, cut = host_rollouts.returns(trials, job.state.policy, count, horizon)
+                job.scores |= {"eval_return": returns.mean(), "cut_episodes": cut.sum()}
+                job.eval_steps += trials.steps
+
+    def report(self) -> list[dict[str, Any]]:
+        rows = []
+        for job in self._jobs:
+            job.state, row = self._call(_report, job, job.held_out)
+            rows.append(jax.device_get(row) | job.scores | {"eval_steps": job.eval_steps})
+        return rows
+
+    def snapshot(self) -> list[dict[str, Any]]:
+        width = self._task.actions.domain.width
+        return [
+            {name: states.storable(x) for name, x in states.flatten(job.state).items()}
+            | {
+                "host.episode": job.env.episode,
+                "host.length": len(job.env.codes),
+                "host.actions": np.array(job.env.codes, job.state.obs.dtype).reshape(-1, width),
+                "host.capacity": job.state.policy.expansion.capacity,
+                "host.longest": job.env.longest,
+                "host.eval_steps": job.eval_steps,
+                "host.statistics": running_statistics.read(job.env.env),
+            }
+            for job in self._jobs
+        ]
+
+    def close(self) -> None:
+        for job in self._jobs:
+            if job.env.env is not self._task.env:  # that one may be the user's
+                job.env.env.close()
+
+    def _job(self, work: Work, index: int) -> _Job:
+        task, seed = self._task, work.seeds[index]
+        env = HostEnv(task, task.make() if task.make else task.env, seed, _TRAINING)
+        # As arrays, or every call would convert each setting again.
+        plan = jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([work.plans[index]]))
+        if not work.saved:
+            args = (plan, np.uint32(seed))
+            return _Job(plan, seed, self.clock.compiled(_fresh, 0, *args)(*args), env)
+        saved: Arrays = {name: x[index : index + 1] for name, x in work.saved.items()}
+        mine = {name[5:]: x[0] for name, x in saved.items() if name.startswith("host.")}
+        capacity = int(mine.get("capacity", states.saved_capacity(saved)))
+        state = jax.tree.map(lambda x: jnp.array(x[0]), states.unflatten(plan, saved, capacity))
+        env.episode, env.codes = int(mine["episode"]), list(mine["actions"][: mine["length"]])
+        env.longest = int(mine.get("longest", 0))
+        if len(mine.get("statistics", ())) == len(running_statistics.read(env.env)):
+            running_statistics.write(env.env, mine.get("statistics", np.zeros(0)))
+        return _Job(
+            plan, seed, state, env, restored=True, eval_steps=int(mine.get("eval_steps", 0))
+        )
+
+    def _train(self, job: _Job, target: int) -> None:
+        reached = int(job.state.step)
+        if reached >= target or job.state.stopped_at >= 0:
+            return
+        self._take_turn(job)
+        told = np.asarray(self._call(_next, job))
+        while reached < target:
+            action, (stopped, crowded, _) = told[:-3], told[-3:]
+            if stopped:
+                return
+            if crowded:
+                self._grow(job)
+                told = np.asarray(self._call(_next, job))
+                continue
+            reward, final_obs, terminated, truncated, obs = job.env.step(action)
+            parts: Any = (action, final_obs, obs, (reward, terminated, truncated))
+            job.state, told = self._call(_step, job, np.concatenate(parts, dtype=told.dtype))
+            reached, told = reached + 1, np.asarray(told)
+            if told[-1]:
+                job.state = self._call(_consolidate, job)
+                told = np.asarray(self._call(_next, job))
+
+    def _take_turn(self, job: _Job) -> None:
+        """Put the environment back in this job's episode. If that cannot be done, start anew."""
+        displaced, env, state = job.displaced, job.env, job.state
+        self._displace(env.env)
+        if displaced and state.step == 0:
+            job.state = state.replace(obs=jnp.asarray(env.start(0), float))
+        elif displaced:
+            # An endless episode would take ever longer to replay, at every turn.
+            short = len(env.codes) <= self._how.horizon(self._task, env.longest)
+            with running_statistics.frozen(env.env):
+                obs = env.replay() if short or job.restored else None
+            if obs is None or not np.array_equal(obs.astype(state.obs.dtype), state.obs):
+                if job.restored:
+                    message = (
+                        f"seed {job.seed}: the environment does not repeat itself from a seed, so "
+                        "a new episode starts"
+                    )
+                    warnings.warn(message, TrainingWarning, stacklevel=2)
+                job.state = state.replace(
+                    obs=jnp.asarray(env.start(env.episode + 1), float),
+                    greedy_known=jnp.array(False),
+                    episode_return=jnp.zeros(()),
+                )
+        job.displaced = job.restored = False
+
+    def _borrow(self, env: Any, *entropy: int) -> HostEnv:
+        self._displace(env)
+        return HostEnv(self._task, env, *entropy)
+
+    def _displace(self, env: Any) -> None:
+        for job in self._jobs:
+            job.displaced |= job.env.env is env
+
+    def _call(self, function: Any, job: _Job, *more: Any) -> Any:
+        args = (job.plan, job.state, *more)
+        return self.clock.compiled(function, job.state.policy.expansion.capacity, *args)(*args)
+
+    def _grow(self, job: _Job) -> None:
+        """Each seed grows alone, so that its results do not depend on who shares its process."""
+        capacity = engine.next_capacity(job.plan.rule, job.state.policy.expansion.capacity)
+        memory.largest_wave(job.plan, capacity, self._count, self._free, self._how.held_out_steps)
+        job.state = _grown(job.state, capacity)
+
+
+_grown = jax.jit(grow, static_argnums=1)
+_in_place = functools.partial(jax.jit, donate_argnums=1)
+
+
+@jax.jit
+def _fresh(plan: Plan, seed: Array) -> State:
+    return fresh(plan, jax.random.key(seed))
+
+
+@jax.jit
+def _next(plan: Plan, state: State, due: Any = False) -> Array:
+    """The next action, then whether the seed has stopped, must grow, and must consolidate first."""
+    noise = step.noise(plan, state.key, state.step)
+    action = step.act(plan, step.choose(plan, state, noise), noise)
+    flags = jnp.stack([state.stopped_at >= 0, step.crowded(plan.rule, state), due])
+    return jnp.concatenate([action, flags])
+
+
+@_in_place
+def _step(plan: Plan, state: State, packed: Array) -> tuple[State, Array]:
+    """Learn from a step, and look ahead to the next. The state stays between two steps."""
+    width, size = plan.task.actions.domain.width, plan.task.obs_size
+    action, final_obs, obs, rest = jnp.split(packed, np.cumsum([width, size, size]))
+    outcome = Outcome(rest[0], final_obs, rest[1] > 0, rest[2] > 0, obs)
+    due = step.until_due(plan.rule, state.step) == 1
+    noise = step.noise(plan, state.key, state.step)
+    state = step.learn(plan, step.choose(plan, state, noise), action, outcome, noise)
+    return state, _next(plan, state, due)
+
+
+@_in_place
+def _consolidate(plan: Plan, state: State) -> State:
+    return step.consolidate(plan.rule, state, jnp.array(True))
+
+
+@_in_place
+def _report(plan: Plan, state: State, held_out: Transition | None) -> tuple[State, dict[str, Any]]:
+    state, values = engine.status(plan, state)
+    errors = (jnp.full((), jnp.nan),) * 2
+    if held_out is not None:
+        errors = evaluation.bellman_error(plan.rule.values, state.agent, held_out)
+    return state, values | {"bellman_error": errors[0], "normalized_bellman_error": errors[1]}

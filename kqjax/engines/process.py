@@ -1,0 +1,91 @@
+"""Setting up the process. Nothing here runs on import."""
+
+import ipaddress
+import os
+
+import jax
+
+from kqjax.core.errors import InputError
+from kqjax.core.settings import number
+from kqjax.engines.cache import keep_compiled_programs
+
+# Lets XLA compile the training loop into one function, in place of some eighty small calls a step.
+_ONE_FUNCTION = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def usable_cores() -> int:
+    """Those given to ``tune_cpu``, or else all."""
+    chosen = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+    return chosen if chosen > 0 else available_cores()
+
+
+def tune_cpu(cores: int | None = None, *, cache: bool = True) -> None:
+    """Make each of ``cores`` (default: all) a JAX device, and let XLA fuse whole loops.
+
+    With ``cache``, compiled programs are kept on disk for later processes.
+    This changes the whole process, so it is never done for you, except by the command line. Call
+    it before anything uses JAX, which importing gymnax does.
+    Choices already made in the environment are kept.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "xla_force_host_platform_device_count" in flags
+    if cores is not None or not chosen:
+        count = available_cores() if cores is None else number("cores", cores)
+        try:
+            jax.config.update("jax_num_cpu_devices", count)
+        except RuntimeError as error:
+            raise InputError(
+                "call tune_cpu before anything uses JAX; importing gymnax does"
+            ) from error
+        if count == 1:  # XLA's threads; their number decides how products are rounded
+            os.environ.setdefault("PJRT_NPROC", "1")
+    if cache:
+        keep_compiled_programs()
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={_ONE_FUNCTION}".strip()
+
+
+def join_hosts(coordinator: str, processes: int, process_id: int) -> None:
+    """Join the others, with no cluster detection. A loopback address keeps all sockets there."""
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdigit():
+        raise InputError(f"the coordinator must be HOST:PORT, not '{coordinator}'")
+    if not 0 <= process_id < processes:
+        raise InputError(f"the process id must be from 0 to {processes - 1}, not {process_id}")
+    local = _is_loopback(host)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator if local else None,
+    )
+    if local:
+        _keep_collectives_on(host.strip("[]"))
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _keep_collectives_on(host: str) -> None:
+    # Gloo listens on whatever the machine's name resolves to, and JAX has no public way to say
+    # otherwise.
+    from jax._src import distributed, xla_bridge
+    from jax._src.lib import _jax
+
+    def make_client() -> object:
+        client = distributed.global_state.client
+        assert client is not None
+        return xla_bridge.make_cpu_client(
+            collectives=_jax.make_gloo_tcp_collectives(client, hostname=host)
+        )
+
+    xla_bridge.register_backend_factory("cpu", make_client, priority=0, fail_quietly=False)  # type: ignore[arg-type]

@@ -1,0 +1,117 @@
+"""A ``HostSeeds`` in a process of its own, if that process can make the very same environment."""
+
+import dataclasses
+import io
+import os
+import pickle
+import signal
+import threading
+import time
+import warnings
+from concurrent.futures import Future
+from typing import Any
+
+import cloudpickle
+import gymnasium
+import jax
+import loky
+import numpy as np
+import psutil
+
+from kqjax.engines.engine import Work
+from kqjax.engines.host_seeds import HostSeeds
+from kqjax.engines.process import tune_cpu
+from kqjax.envs.host import HostEnv
+from kqjax.envs.task import HostTask
+
+_ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+_INHERITED = (
+    "jax_enable_x64",
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
+_seeds: list[HostSeeds] = []  # in a worker, its own
+
+
+class Worker:
+    """Each call gives a future of (result, compile seconds so far, warnings)."""
+
+    def __init__(self) -> None:
+        options = {name: getattr(jax.config, name) for name in _INHERITED}
+        self._pool = loky.ProcessPoolExecutor(
+            1, initializer=_set_up, initargs=(os.getpid(), options), env=_ONE_THREAD
+        )
+
+    def start(self, work: bytes, free: float) -> Future:
+        """Gives the ``fingerprint`` of the environment that the worker made."""
+        return self._pool.submit(_start, work, free)
+
+    def call(self, method: str, *args: Any) -> Future:
+        return self._pool.submit(_call, method, *args)
+
+    def stop(self) -> None:
+        self._pool.shutdown(kill_workers=True)
+
+
+def packed(work: Work, task: HostTask, jobs: list[int]) -> bytes:
+    """Some of the jobs, for a worker. Raises if their factory cannot be sent faithfully."""
+    bare = dataclasses.replace(task, env=None, given=None)
+    share = dataclasses.replace(
+        work,
+        plans=[work.plans[job].replace(task=bare) for job in jobs],
+        seeds=[work.seeds[job] for job in jobs],
+        saved={name: x[jobs] for name, x in work.saved.items()},
+    )
+    _NoEnvironments(content := io.BytesIO()).dump(share)
+    return content.getvalue()
+
+
+class _NoEnvironments(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # An EzPickle environment would be built anew, without what was changed in it since.
+        if isinstance(obj, gymnasium.Env | gymnasium.vector.VectorEnv | gymnasium.utils.EzPickle):
+            raise pickle.PicklingError("the factory holds an environment")
+        return super().reducer_override(obj)
+
+
+def fingerprint(task: HostTask, env: Any) -> bytes:
+    """A few seeded steps. They show a change that was made to a module after it was imported."""
+    played, domain = HostEnv(task, env, 0), task.actions.domain
+    seen: list[Any] = [played.start(0)]
+    for code in np.resize(
+        domain.grid(3)[:8] if domain.combinations <= 64 else domain.low, (8, domain.width)
+    ):
+        seen += played.step(code)
+    return np.hstack(seen).tobytes()
+
+
+def _set_up(parent: int, options: dict[str, Any]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
+    for name, value in options.items():
+        jax.config.update(name, value)
+    tune_cpu(1, cache=False)
+    threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
+
+
+def _end_with(parent: psutil.Process) -> None:
+    try:
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    finally:
+        os._exit(1)
+
+
+def _start(content: bytes, free: float) -> bytes:
+    work = pickle.loads(content)  # from our own parent
+    bare = work.plans[0].task
+    task = dataclasses.replace(bare, env=bare.make())
+    plans = [plan.replace(task=task) for plan in work.plans]
+    _seeds.append(HostSeeds(dataclasses.replace(work, plans=plans), free))
+    return fingerprint(task, task.env)
+
+
+def _call(method: str, *args: Any) -> tuple[Any, float, list[Warning | str]]:
+    with warnings.catch_warnings(record=True) as said:
+        result = getattr(_seeds[0], method)(*args)
+    return result, _seeds[0].clock.compile_seconds, [warning.message for warning in said]

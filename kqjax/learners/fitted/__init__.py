@@ -1,0 +1,1 @@
+"""The rules that store every step, and now and then fit Q to all of them."""

@@ -1,0 +1,80 @@
+"""What the rules that fit Q to the whole buffer share."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from kqjax.core.errors import InputError
+from kqjax.core.lanes import select
+from kqjax.core.settings import COUNT, COUNT_OR_ZERO, UNIT, setting
+from kqjax.envs.task import Task
+from kqjax.learners import replay
+from kqjax.learners.agent import DIVERGED, Agent, with_expansion
+from kqjax.learners.replay import Transition
+from kqjax.learners.rule import Rule
+from kqjax.rkhs.komp import prune
+from kqjax.rkhs.ridge import BLOCK
+
+_DEFAULT_BUFFER = 50_000
+
+
+class Fitted(Rule):
+    fit_every: int = setting(500, int, "[1, 65536]")
+    sweeps: int = setting(40, int, COUNT)
+    novelty: float = setting(0.003, float, "[0.00001, 1)")  # ν
+    relative_budget: float = setting(1e-4, float, "[0, 1)")
+    optimism: float = setting(0.5, float, "[0, inf)")
+    optimism_steps: int = setting(0, int, COUNT_OR_ZERO, traced=True)
+    pessimism: float = setting(0.0, float, UNIT)
+
+    default_steps: ClassVar[int] = 15_000
+    if_diverged: ClassVar[str] = "Raise regularizer"
+    if_full: ClassVar[tuple[str, str]] = ("fits", "novelty")
+
+    @classmethod
+    def buffer_rows(cls, values: Mapping[str, Any]) -> int:
+        return values["buffer_size"] or min(values["steps"], _DEFAULT_BUFFER)
+
+    def check(self, task: Task, steps: int) -> None:
+        super().check(task, steps)
+        if self.regularizer == 0:
+            raise InputError("a least-squares fit needs a regularizer above 0")
+        if steps < self.fit_every and not self.warmup_steps:
+            raise InputError(
+                f"steps ({steps}) ends before the first fit (fit_every = {self.fit_every})"
+            )
+
+    @property
+    def period(self) -> int:
+        return self.fit_every
+
+    @property
+    def workspace(self) -> int:
+        return 2 * (self.rows + BLOCK) + 8 * self.fit_every
+
+    def observe(
+        self, agent: Agent, transition: Transition, step: Array, draws: Any
+    ) -> tuple[Agent, None]:
+        return agent.replace(buffer=replay.add(agent.buffer, transition)), None
+
+    def hopefulness(self, step: Array) -> Array:
+        """Falls from 1 to 0 over ``optimism_steps``."""
+        return jnp.maximum(1 - step * (1 / jnp.maximum(self.optimism_steps, 1)), 0)
+
+    def prior(self, agent: Agent, hopefulness: Array, targets: Array, filled: Array) -> Array:
+        """q₀: optimistic at first, then lower, so that the last policy stays on known ground."""
+        if self.values.prior is not None:
+            return jnp.asarray(self.values.prior, float)
+        mean = jnp.mean(targets, where=filled)
+        sober = mean + self.pessimism * (jnp.min(targets, where=filled, initial=jnp.inf) - mean)
+        hope = agent.rewards.hope(self.values.discount, self.optimism)
+        return sober + hopefulness * (hope - sober)
+
+    def conclude(self, old: Agent, new: Agent, norm: Array, due: Array) -> Agent:
+        """Compress the fit ``new``, whose Q − q₀ has this Hilbert norm, and keep it if finite."""
+        sound, f = jnp.isfinite(norm), new.policy.expansion
+        allowance = jnp.where(due & sound, (self.relative_budget * norm) ** 2, 0)
+        agent = select(due & sound, with_expansion(new, prune(f, allowance, f.capacity)), old)
+        return agent.replace(fault=jnp.where(due & ~sound, DIVERGED, agent.fault))

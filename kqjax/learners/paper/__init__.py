@@ -1,0 +1,1 @@
+"""The three rules of the paper, and the frame that they share."""

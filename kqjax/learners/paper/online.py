@@ -1,0 +1,189 @@
+"""The frame around the paper's three rules: replay, the step itself, KOMP, and a guard."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kqjax.core.errors import InputError
+from kqjax.core.lanes import when_any
+from kqjax.core.settings import COUNT, UNIT, setting
+from kqjax.envs.task import Task
+from kqjax.learners import replay
+from kqjax.learners.agent import DIVERGED, HEALTHY, Agent, with_expansion
+from kqjax.learners.paper import temporal
+from kqjax.learners.paper.temporal import Backup, Rates, Schedule, Update
+from kqjax.learners.replay import Buffer, Transition
+from kqjax.learners.rule import Rule
+from kqjax.learners.values import Values
+from kqjax.policies.policy import greedy, table_of
+from kqjax.rkhs.absorb import absorb
+from kqjax.rkhs.expansion import refresh
+
+_DEFAULT_BUFFER = 100_000
+_RUNAWAY = 20  # times the largest return that the rewards allow
+
+
+class Draws(NamedTuple):
+    """The random numbers of one update."""
+
+    replay: Array  # [batch] in [0, 1)
+    softmax: Array  # [batch] in [0, 1)
+    starts: Array | None  # the codes that the search starts from, unless it takes the grid
+
+
+class Online(Rule):
+    """One update for each step in the environment. Its own state is z, the running mean of δ."""
+
+    schedule: Schedule
+    replay: str = setting("none", str, choices=("none", "uniform", "prioritized"))
+    priority_exponent: float = setting(1.0, float, UNIT)
+    batch_size: int = setting(1, int, "[1, 1024]")
+    action_search: str = setting("grid", str, choices=("grid", "random"))
+    refresh_every: int = setting(1000, int, COUNT)
+
+    atoms_per_sample: ClassVar[int] = 1
+
+    def update(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
+        """The atoms that one step adds."""
+        raise NotImplementedError
+
+    @classmethod
+    def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        room = 8 * given.get("batch_size", 1)
+        return super().defaults(task, given) | {
+            "capacity": min(max(256, room), given.get("max_capacity", 32768)),
+            "max_capacity": max(2048, room, given.get("capacity", 0)),
+        }
+
+    @classmethod
+    def buffer_rows(cls, values: Mapping[str, Any]) -> int:
+        if values["replay"] == "none":
+            return super().buffer_rows(values)
+        return values["buffer_size"] or _DEFAULT_BUFFER
+
+    def check(self, task: Task, steps: int) -> None:
+        super().check(task, steps)
+        if self.batch_size > 1 and self.replay == "none":
+            raise InputError('a batch_size above 1 needs replay = "uniform" or "prioritized"')
+        if self.schedule.step_size * self.regularizer >= 1:
+            raise InputError("step_size × regularizer must be below 1")
+        if self.model.capacity <= self.headroom:
+            raise InputError(
+                f"capacity ({self.model.capacity}) must exceed the {self.headroom} atoms of one "
+                "update"
+            )
+
+    @property
+    def period(self) -> int:
+        return self.refresh_every
+
+    @property
+    def headroom(self) -> int:
+        return self.atoms_per_sample * self.batch_size
+
+    @property
+    def workspace(self) -> int:
+        return 16 * self.batch_size
+
+    def init(self, task: Task, key: Array) -> Agent:
+        prioritized = self.replay == "prioritized"
+        buffer = Buffer.empty(self.rows, task.obs_size, task.actions.domain.width, prioritized)
+        return super().init(task, key).replace(own=jnp.zeros(()), buffer=buffer)
+
+    def draw(self, task: Task, keys: Array) -> Draws:
+        domain, starts = task.actions.domain, None
+        if self.action_search == "random" and not domain.discrete:
+            shape = (self.model.action_starts, domain.dimension)
+            starts = domain.from_uniform(jax.random.uniform(keys[2], shape))
+        return Draws(
+            replay=jax.random.uniform(keys[0], (self.batch_size,)),
+            softmax=jax.random.uniform(keys[1], (self.batch_size,)),
+            starts=starts,
+        )
+
+    def greedy(self, agent: Agent, obs: Array, draws: Draws) -> Array:
+        return greedy(agent.policy, obs, agent.table, draws.starts)[0]
+
+    def observe(
+        self, agent: Agent, transition: Transition, step: Array, draws: Draws
+    ) -> tuple[Agent, Array | None]:
+        if self.replay == "none":
+            if self.model.bandwidth is None:
+                agent = agent.replace(buffer=replay.add(agent.buffer, transition))
+            batch = jax.tree.map(lambda x: x[None], transition)
+            agent, backup = self.learn(agent, batch, step, draws)
+            return agent, backup.greedy[0]
+
+        best = weight = None
+        if self.replay == "prioritized":
+            latest = temporal.back_up(
+                self.values, agent, transition, draws.starts, draws.softmax[0]
+            )
+            best, weight = latest.greedy, replay.priority(latest.error, self.priority_exponent)
+        buffer = replay.add(agent.buffer, transition, weight)
+        index, batch = replay.sample(buffer, draws.replay)
+        agent, backup = self.learn(agent, batch, step, draws)
+        weights = replay.priority(backup.error, self.priority_exponent)
+        return agent.replace(buffer=replay.reprioritize(buffer, index, weights)), best
+
+    def learn(
+        self, agent: Agent, batch: Transition, step: Array, draws: Draws
+    ) -> tuple[Agent, Backup]:
+        """One pass of the loop of Algorithm 1 or 3, on a batch."""
+        rates = self.schedule.rates(agent.rewards, step - self.warmup_steps)
+        backup = _back_up_batch(self.values, agent, batch, draws)
+        points, weights, z = self.update(agent.own, batch, backup, rates)
+
+        # A seed that stops takes steps of zero, so it keeps its last Q and slows no other lane.
+        diverging = (agent.fault == HEALTHY) & _runaway(self.values, agent, backup)
+        fault = jnp.where(diverging, DIVERGED, agent.fault)
+        active = (fault == HEALTHY) & (step >= self.warmup_steps)
+        f = agent.policy.expansion
+        shrink = jnp.where(active, 1 - rates.step_size * self.regularizer, 1)
+        f, changed = absorb(
+            f.replace(weights=shrink * f.weights),
+            jnp.where(active, points, 0),
+            jnp.where(active, weights / self.batch_size, 0),
+            jnp.where(active, rates.budget, 0),
+            limit=self.model.max_capacity - self.headroom,
+            backward=step % 2 == 1,
+        )
+        policy = agent.policy.replace(expansion=f)
+        agent = agent.replace(
+            policy=policy,
+            table=when_any(changed, lambda _: table_of(policy), agent.table),
+            own=jnp.where(active, z, agent.own),
+            fault=fault,
+            loss_sum=agent.loss_sum + jnp.where(active, 0.5 * jnp.mean(backup.error**2), 0),
+            loss_count=agent.loss_count + active,
+        )
+        return agent, backup
+
+    def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
+        return with_expansion(agent, refresh(agent.policy.expansion, due))
+
+
+def _back_up_batch(values: Values, agent: Agent, batch: Transition, draws: Draws) -> Backup:
+    def one(t: Transition, uniform: Array) -> Backup:
+        return temporal.back_up(values, agent, t, draws.starts, uniform)
+
+    if len(draws.softmax) > 1:
+        return jax.vmap(one)(batch, draws.softmax)
+    # vmap would turn slices into gathers, and vector products into slower matrix ones.
+    backup = one(jax.tree.map(lambda x: x[0], batch), draws.softmax[0])
+    return jax.tree.map(lambda x: x[None], backup)
+
+
+def _runaway(values: Values, agent: Agent, backup: Backup) -> Array:
+    """Whether Q is far past any return that the rewards so far allow, or is not a number."""
+    low, high = agent.rewards.returns(values.discount)
+    scale = high - low + jnp.abs(agent.policy.prior)
+    for bound in values.bounds(agent.rewards, agent.policy.actions.domain):
+        scale = jnp.maximum(scale, jnp.where(jnp.isfinite(bound), jnp.abs(bound), 0))
+    if values.softmax_sharpness is not None:
+        offset = 1 + jnp.abs(jnp.log(agent.policy.actions.domain.volume))
+        scale += offset / (values.softmax_sharpness * (1 - values.discount))
+    return ~jnp.all((jnp.abs(backup.q) <= _RUNAWAY * scale) & jnp.isfinite(backup.error))

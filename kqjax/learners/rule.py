@@ -1,0 +1,124 @@
+"""What the rest of kqjax asks of a rule."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from kqjax.core.errors import InputError
+from kqjax.core.settings import COUNT_OR_ZERO, Settings, setting
+from kqjax.envs.task import Task
+from kqjax.learners import model
+from kqjax.learners.agent import HEALTHY, Agent
+from kqjax.learners.model import Model
+from kqjax.learners.replay import Buffer, Transition
+from kqjax.learners.values import RewardRange, Values
+from kqjax.policies.policy import greedy, table_of
+from kqjax.rkhs.kernels import Kernel
+
+
+class Rule(Settings):
+    """A way to learn Q. Its fields are its settings, and ``Agent.own`` is its state.
+
+    A new rule needs only ``observe``. All methods from ``init`` on are pure, and must work under
+    ``jit`` and ``vmap``.
+    """
+
+    model: Model
+    values: Values
+    warmup_steps: int = setting(0, int, COUNT_OR_ZERO, traced=True)
+    regularizer: float = setting(1e-6, float, "[0, inf)")  # λ
+    buffer_size: int | None = setting(None, int, f"[1, {2**24}]", unset="auto")
+    rows: int = struct.field(pytree_node=False)  # of the buffer
+
+    default_steps: ClassVar[int] = 100_000
+    action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range
+    if_diverged: ClassVar[str] = "Set value_max to the largest return, or lower step_size"
+    if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure
+
+    @classmethod
+    def suits(cls, given: Mapping[str, Any]) -> bool:
+        """Whether this may be the rule of someone who gave these settings, and named none."""
+        return True
+
+    @classmethod
+    def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Defaults that follow from the task and from ``given``, which includes ``steps``."""
+        steps = given["steps"]
+        warmup = min(max(steps // 10, 10), 1500, steps) if given.get("bandwidth") is None else 0
+        return Model.defaults(task) | {"warmup_steps": warmup, "eval_every": max(steps // 20, 1)}
+
+    @classmethod
+    def buffer_rows(cls, values: Mapping[str, Any]) -> int:
+        """How many transitions to keep. Automatic bandwidths need those of the warm-up."""
+        return max(values["warmup_steps"], 1) if values["bandwidth"] is None else 1
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        return super().pick({**values, "rows": cls.buffer_rows(values)})
+
+    def check(self, task: Task, steps: int) -> None:
+        """Raise an ``InputError`` if the settings do not go together."""
+        self.model.check(task)
+        self.values.check()
+        if self.model.bandwidth is None and self.warmup_steps < 2:
+            raise InputError("automatic bandwidths need warmup_steps (and steps) of 2 or more")
+        if self.warmup_steps > steps:
+            raise InputError(f"steps ({steps}) ends within warmup_steps ({self.warmup_steps})")
+
+    @property
+    def period(self) -> int:
+        """The usual number of steps between calls of ``consolidate``."""
+        return 1000
+
+    @property
+    def headroom(self) -> int:
+        """The most atoms that ``observe`` or ``consolidate`` may add."""
+        return 1
+
+    @property
+    def workspace(self) -> int:
+        """The memory that learning needs, in vectors as long as the dictionary."""
+        return 0
+
+    def init(self, task: Task, key: Array) -> Agent:
+        """``key`` is the seed's, as plain numbers."""
+        policy = self.model.policy(task, self.action_share, self.values.prior)
+        return Agent(
+            policy=policy,
+            table=table_of(policy),
+            own=None,
+            buffer=Buffer.empty(self.rows, task.obs_size, task.actions.domain.width),
+            rewards=RewardRange.empty(),
+            fault=jnp.int32(HEALTHY),
+            loss_sum=jnp.zeros(()),
+            loss_count=jnp.int32(0),
+        )
+
+    def draw(self, task: Task, keys: Array) -> Any:
+        """The random numbers of one step, from three keys. They come back as ``draws``."""
+        return None
+
+    def greedy(self, agent: Agent, obs: Array, draws: Any) -> Array:
+        """The code of the action to take when not acting at random."""
+        return greedy(agent.policy, obs, agent.table)[0]
+
+    def observe(
+        self, agent: Agent, transition: Transition, step: Array, draws: Any
+    ) -> tuple[Agent, Array | None]:
+        """Take in one transition. Also returns the greedy action after it, if that came up."""
+        raise NotImplementedError
+
+    def until_due(self, step: Array) -> Array:
+        """The number of steps to the next call of ``consolidate``, once the warm-up is over."""
+        return self.period - step % self.period
+
+    def calibrate(self, agent: Agent) -> Kernel:
+        """The kernel with automatic bandwidths, at the end of the warm-up."""
+        return model.calibrated(agent.policy, agent.buffer)
+
+    def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
+        """The work done once a period. Lanes where ``due`` is unset must stay as they are."""
+        return agent

@@ -1,0 +1,1 @@
+"""The learned policy, and what can be done with it without an environment."""

@@ -1,0 +1,1 @@
+"""Every format that kqjax writes, with its version and its migrations."""

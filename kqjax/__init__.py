@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from kqjax.core.errors import InputError as InputError
     from kqjax.core.errors import TrainingWarning as TrainingWarning
     from kqjax.engines.process import tune_cpu as tune_cpu
+    from kqjax.logs.read import read_log as read_log
+    from kqjax.policies.merge import merge as merge
     from kqjax.policies.policy import Policy as Policy
     from kqjax.rkhs.expansion import KernelExpansion as KernelExpansion
     from kqjax.rkhs.komp import komp as komp
+    from kqjax.runs.estimate import estimate as estimate
     from kqjax.runs.logged import fit as fit
     from kqjax.runs.pure import advance as advance
     from kqjax.runs.pure import init as init
@@ -37,12 +40,15 @@ _HOMES = {
     "TrainingWarning": "core.errors",
     "advance": "runs.pure",
     "configure": "config.configure",
+    "estimate": "runs.estimate",
     "evaluate": "runs.rollouts",
     "fit": "runs.logged",
     "init": "runs.pure",
     "komp": "rkhs.komp",
     "load_policy": "runs.run",
     "load_run": "runs.run",
+    "merge": "policies.merge",
+    "read_log": "logs.read",
     "resume": "runs.train",
     "save_policy": "storage.export",
     "sweep": "runs.train",

@@ -5,12 +5,17 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 import jax
 import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Compiling takes most of the time, and many tests and their subprocesses compile the same."""
-    shared = tmp_path_factory.getbasetemp() / "jax-cache"
+    base = tmp_path_factory.getbasetemp()
+    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "jax-cache"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
@@ -19,3 +24,21 @@ def compilation_cache(tmp_path_factory):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Run the command line in this process, in a scratch folder. Gives its output and errors."""
+    import kqjax
+    from kqjax import cli
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(kqjax, "tune_cpu", lambda *_, **__: None)  # JAX has started
+
+    def run(*args, code=0):
+        found = cli.main([str(arg) for arg in args])
+        out, err = capsys.readouterr()
+        assert found == code, err
+        return out, err
+
+    return run

@@ -12,7 +12,7 @@ import numpy as np
 from flax import struct
 from gymnax.environments import environment, spaces
 
-RULES = ["kq", "semi-gradient", "hybrid", "least-squares"]
+RULES = ["kq", "semi-gradient", "hybrid", "least-squares", "learned-metric"]
 TESTS = Path(__file__).parent
 
 
@@ -86,6 +86,51 @@ class HostChain(gymnasium.Env):
         return np.float32([self.time + 0.01 * self.np_random.normal()])
 
 
+class Homing(gymnasium.Env):
+    """Steer x to the goal in 10 steps."""
+
+    observation_space = action_space = gymnasium.spaces.Box(-1, 1, (1,))
+    length = 10
+
+    def __init__(self, goal=0.0):
+        self.goal, self.steps_taken, self.closed = goal, 0, False
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.time = self.np_random.uniform(-1, 1), 0
+        return self.observe(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action), action
+        self.x = float(np.clip(self.x + 0.4 * self.push(action), -1, 1))
+        self.time, self.steps_taken = self.time + 1, self.steps_taken + 1
+        return self.observe(), -((self.x - self.goal) ** 2), False, self.time >= self.length, {}
+
+    def observe(self):
+        return np.float32([self.x])
+
+    def push(self, action):
+        return action[0]
+
+    def close(self):
+        self.closed = True
+
+
+# Settings under which Homing is learned in a moment, by one compiled program.
+QUICK = {"steps": 600, "capacity": 32, "eval_every": 200, "eval_episodes": 2, "discount": 0.8}
+
+
+def final_miss(policy, env):
+    """How far from the goal the worst of three episodes ends."""
+    misses = []
+    for seed in range(3):
+        obs, _ = env.reset(seed=seed)
+        for _ in range(10):
+            obs = env.step(jax.device_get(policy(obs)))[0]
+        misses.append(abs(env.unwrapped.x - env.unwrapped.goal))
+    return max(misses)
+
+
 def python(*args, cwd=None, env=None):
     """Start Python in a process of its own, where it can import these probes."""
     variables = {
@@ -110,7 +155,7 @@ def finish(process, code=0):
 
 def assert_same_run(one, other):
     """Two run folders hold the same state and metrics, bit for bit."""
-    from kqjax.runs.folder import Folder
+    from kqjax.storage.folder import Folder
 
     a, b = Folder(one).load(), Folder(other).load()
     assert a.state.keys() == b.state.keys()

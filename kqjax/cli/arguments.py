@@ -33,6 +33,8 @@ def parser() -> argparse.ArgumentParser:
     _new_run(command("train", commands.train).add_argument)
     _sweep(command("sweep", commands.sweep).add_argument)
     _resume(command("resume", commands.resume).add_argument)
+    _fit(command("fit", commands.fit).add_argument)
+    _estimate(command("estimate", commands.estimate).add_argument)
     _eval(command("eval", commands.evaluate).add_argument)
     _plot(command("plot", commands.plot).add_argument)
     _export(command("export", commands.export))
@@ -62,6 +64,39 @@ def _resume(add: Add) -> None:
     _placement(add)
 
 
+def _fit(add: Add) -> None:
+    _log(add)
+    add("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
+    add("--overwrite", action="store_true", help="replace the fit in DIR")
+    add("--set", **_MANY, default=[], metavar="KEY=VALUE", help="change settings")
+    _cache(add)
+
+
+def _estimate(add: Add) -> None:
+    add("folder", metavar="DIR", help="a run's or a fit's folder, or a policy file")
+    _log(add)
+    add("--index", type=int, default=0, help="which job (default: 0)")
+    add("--discount", type=float, default=0.99, help="of the return (default: 0.99)")
+    add("--horizon", type=value, metavar="N", help="the steps that the return covers")
+    _cache(add)
+
+
+def _log(add: Add) -> None:
+    add("file", metavar="FILE", help="CSV, .npz, HDF5, a Minari folder, or minari:ID")
+    add("--observations", **_MANY, metavar="COL", help="the columns that were measured")
+    add("--actions", **_MANY, metavar="COL", help="the columns that were then commanded")
+    add("--reward", metavar="COL", help="the column of that action's reward")
+    add("--episode", metavar="COL", help="a column that changes with each episode")
+    add("--time", metavar="COL", help="a column of seconds or dates, to find gaps by")
+    add("--terminal", metavar="COL", help="a column that is true where nothing follows")
+    add("--encoding", help="of a file that is not Unicode, such as cp1252")
+    add("--decimal", choices=(".", ","), help="the decimal mark, if the file leaves it unclear")
+
+
+def _cache(add: Add) -> None:
+    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+
+
 def _eval(add: Add) -> None:
     _saved_run(add)
     add("--episodes", type=value, default=100, metavar="N", help="for each policy (default: 100)")
@@ -86,8 +121,8 @@ def _axis(text: str) -> int | str:
 
 
 def _export(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("folder", metavar="DIR", help="a run folder")
-    sub.add_argument("file", help="the .npz file to write")
+    sub.add_argument("folder", metavar="DIR", help="a run's or a fit's folder")
+    sub.add_argument("file", help="the file to write: .npz, .onnx or .c")
     sub.add_argument("--index", type=int, default=0, help="which job (default: 0)")
     sub.add_argument("--overwrite", action="store_true", help="replace the file")
     size = sub.add_mutually_exclusive_group()
@@ -96,7 +131,7 @@ def _export(sub: argparse.ArgumentParser) -> None:
 
 
 def _saved_run(add: Add) -> None:
-    add("folder", metavar="DIR", help="a run folder")
+    add("folder", metavar="DIR", help="a run's or a fit's folder")
     add("--env", metavar="SOURCE", help="the environment, if it was an object or is to be another")
 
 
@@ -104,7 +139,7 @@ def _placement(add: Add) -> None:
     add("--batching", default="auto", help="how a device runs its seeds: sequential or vmap")
     add("--cores", type=int, metavar="N", help="CPU cores to spread seeds over (default: all)")
     add("--memory-gb", type=float, metavar="GB", help="memory to plan with (default: what is free)")
-    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+    _cache(add)
     add("--tensorboard", action="store_true", help="also write the metrics to DIR/tensorboard")
     add("--quiet", action="store_true", help="show no progress")
     add("--coordinator", metavar="HOST:PORT", help="process 0's address, to train on several hosts")

@@ -38,42 +38,61 @@ def resume(args: argparse.Namespace) -> int:
     return _train(args, args.folder, lambda **more: kqjax.resume(args.folder, **options, **more))
 
 
+def fit(args: argparse.Namespace) -> None:
+    """Fit a policy to a log."""
+    from kqjax.cli import tables
+    from kqjax.storage.fit_folder import FitFolder
+
+    kqjax.tune_cpu(cache=not args.no_cache)
+    out = _unused_folder(args.file) if args.out is None else args.out
+    FitFolder(out).refuse_if_taken(args.overwrite)
+    settings = flags.settings(args.set)
+    policy = kqjax.fit(_read_log(args), out=out, overwrite=args.overwrite, **settings)
+    print(f"What matters:\n{policy.metric}")
+    tables.print_fit(FitFolder(out).report())
+    print(f"{policy.order} atoms. Saved in {out}")
+
+
+def estimate(args: argparse.Namespace) -> None:
+    """Estimate a saved policy's return from a log."""
+    kqjax.tune_cpu(cache=not args.no_cache)
+    policy = kqjax.load_policy(args.folder, args.index)
+    print(kqjax.estimate(policy, _read_log(args), discount=args.discount, horizon=args.horizon))
+
+
 def evaluate(args: argparse.Namespace) -> None:
     """Run the saved policies greedily."""
     from kqjax.cli import tables
-    from kqjax.envs.lookup import GYMNASIUM
-    from kqjax.envs.task import DeviceTask
+    from kqjax.storage.fit_folder import FitFolder
 
-    run = kqjax.load_run(args.folder)
-    source = args.env or run.config
-    if args.gymnasium:
-        task = kqjax.configure(source).task
-        if isinstance(task, DeviceTask) and task.description["env_params"]:
-            raise InputError(
-                "this run has gymnax env_params, which Gymnasium cannot take. Name one with --env"
-            )
-        source = GYMNASIUM + task.name if isinstance(task, DeviceTask) else source
-    config = kqjax.configure(source)
+    run = _saved_run(args.folder)
+    if run is None and args.env is None:
+        tables.print_fit(FitFolder(args.folder).report())
+        print("To run it in an environment, name one with --env")
+        return
+    config, results = _environment(args, run), run.summary["results"] if run else []
     # A run whose episodes were seen not to end is evaluated for as long as it was in training.
-    cut = [row["eval_horizon"] for row in run.summary["results"] if row["cut_episodes"]]
+    cut = [row["eval_horizon"] for row in results if row["cut_episodes"]]
     horizon = max(cut, default=None) if args.horizon is None else args.horizon
+    options = {"episodes": args.episodes, "seed": args.seed, "horizon": horizon}
     returns = {
-        index: kqjax.evaluate(
-            run.policy(index), config, episodes=args.episodes, seed=args.seed, horizon=horizon
-        )
-        for index in (range(len(run)) if args.index is None else [args.index])
+        index: kqjax.evaluate(_policy(args.folder, run, index), config, **options)
+        for index in (range(len(run) if run else 1) if args.index is None else [args.index])
     }
-    tables.print_returns(run, config.task.name, returns, horizon)
+    tables.print_returns(
+        run.summary["seeds"] if run else [None], config.task.name, returns, horizon
+    )
 
 
 def plot(args: argparse.Namespace) -> None:
     """Draw learning curves, and maps of the value and the policy."""
-    from kqjax import plots  # matplotlib is slow to import
+    from kqjax import plots
 
-    run = kqjax.load_run(args.folder)
-    policy, view = run.policy(args.index), {"axes": args.axes, "at": args.at}
-    figures = {"curves.png": plots.curves(run), "maps.png": plots.maps(policy, **view)}
-    animation = plots.rollout(policy, args.env or run.config, **view) if args.animate else None
+    run = _saved_run(args.folder)
+    policy, view = _policy(args.folder, run, args.index), {"axes": args.axes, "at": args.at}
+    figures = {"curves.png": plots.curves(run)} if run else {}
+    figures["maps.png"] = plots.maps(policy, **view)
+    animation = plots.rollout(policy, _environment(args, run), **view) if args.animate else None
     out = Path(args.out or args.folder).expanduser()
     out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
@@ -85,7 +104,7 @@ def plot(args: argparse.Namespace) -> None:
 
 
 def export(args: argparse.Namespace) -> None:
-    """Write one policy to a file that NumPy alone can run."""
+    """Write one policy as a NumPy archive, an ONNX model or a C file."""
     if os.path.exists(os.path.expanduser(args.file)) and not args.overwrite:
         raise InputError(f"{args.file} exists. Choose another name, or pass --overwrite")
     policy = kqjax.load_policy(args.folder, args.index)
@@ -101,6 +120,52 @@ def presets(args: argparse.Namespace) -> None:
         print(f"{name:14}{description}")
 
 
+def _read_log(args: argparse.Namespace) -> Any:
+    names = (
+        "observations",
+        "actions",
+        "reward",
+        "episode",
+        "time",
+        "terminal",
+        "encoding",
+        "decimal",
+    )
+    log = kqjax.read_log(args.file, **{name: getattr(args, name) for name in names})
+    print(log)
+    return log
+
+
+def _saved_run(folder: str) -> kqjax.Run | None:
+    """None for the folder of a fit."""
+    from kqjax.storage.fit_folder import FitFolder
+
+    return None if FitFolder(folder).exists() else kqjax.load_run(folder)
+
+
+def _policy(folder: str, run: kqjax.Run | None, index: int) -> kqjax.Policy:
+    return run.policy(index) if run else kqjax.load_policy(folder, index)
+
+
+def _environment(args: argparse.Namespace, run: kqjax.Run | None) -> kqjax.Config:
+    from kqjax.envs.lookup import GYMNASIUM
+    from kqjax.envs.task import DeviceTask
+
+    if args.env:
+        config = kqjax.configure(args.env)
+    elif run:
+        config = run.config
+    else:
+        raise InputError("a fit has no environment. Name one with --env")
+    if not (getattr(args, "gymnasium", False) and isinstance(config.task, DeviceTask)):
+        return config
+    if config.task.description["env_params"]:
+        raise InputError(
+            "this run has gymnax env_params, which Gymnasium cannot take. Name one with --env"
+        )
+    return kqjax.configure(GYMNASIUM + config.task.name)
+
+
 def _set_up(args: argparse.Namespace) -> dict[str, Any]:
     """Prepare the process for training. Returns the options that all training commands share."""
     cluster = (args.coordinator, args.processes, args.process_id)
@@ -108,11 +173,11 @@ def _set_up(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError("--coordinator, --processes and --process-id go together")
     # OpenBLAS's idle threads would spin on the seeds' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from kqjax.engines import process
-
-    process.tune_cpu(args.cores, cache=not args.no_cache)
+    kqjax.tune_cpu(args.cores, cache=not args.no_cache)
     if args.coordinator:
-        process.join_hosts(*cluster)
+        from kqjax.engines.process import join_hosts
+
+        join_hosts(*cluster)
     return {"batching": args.batching, "memory_gb": args.memory_gb, "progress": not args.quiet}
 
 
@@ -124,7 +189,7 @@ def _new_run(args: argparse.Namespace) -> tuple[kqjax.Config, dict[str, Any]]:
 
 
 def _unused_folder(source: str) -> str:
-    stem = Path("runs") / re.sub(r"[^\w.-]", "-", Path(source).name.removesuffix(".toml"))
+    stem = Path("runs") / re.sub(r"[^\w.-]", "-", re.sub(r"\.(toml|csv)$", "", Path(source).name))
     names = itertools.chain([str(stem)], (f"{stem}-{n}" for n in itertools.count(2)))
     return next(name for name in names if not os.path.exists(name))
 

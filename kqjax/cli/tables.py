@@ -8,6 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from kqjax.runs.estimate import Estimate
 from kqjax.runs.run import Run
 
 
@@ -61,8 +62,15 @@ def _print_seeds(run: Run) -> None:
     _print(["seed", "greedy return", "training return", "loss", "Bellman error", "order"], rows)
 
 
-def print_returns(run: Run, env: str, returns: dict[int, np.ndarray], horizon: int | None) -> None:
-    seeds = run.summary["seeds"]
+def print_fit(report: dict[str, Any]) -> None:
+    print(f"Fitted to {report['used']} transitions of {report['episodes']} episode(s).")
+    if "estimate" in report:
+        print(f"Estimated on the same log, which flatters it: {Estimate(**report['estimate'])}")
+
+
+def print_returns(
+    seeds: list[Any], env: str, returns: dict[int, np.ndarray], horizon: int | None
+) -> None:
     rows = [
         [index, seeds[index % len(seeds)], *map(float, (x.mean(), x.std(), x.min(), x.max()))]
         for index, x in returns.items()

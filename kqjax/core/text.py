@@ -20,8 +20,9 @@ def read_text(path: Path, encoding: str | None = None, or_else: str = "") -> str
         raise InputError(f"there is no encoding called '{encoding}'") from error
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
+        tried = encoding or "UTF-8 or UTF-16"
         raise InputError(
-            f"{path}, line {line}, is not {encoding or 'UTF-8 or UTF-16'}. Save it as UTF-8{or_else}"
+            f"{path}, line {line}, is not {tried}. Save it as UTF-8{or_else}"
         ) from error
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from kqjax.learners.fitted.learned_metric import LearnedMetric
 from kqjax.learners.fitted.least_squares import LeastSquares
 from kqjax.learners.paper.hybrid import Hybrid
 from kqjax.learners.paper.kq import KQ
@@ -10,6 +11,7 @@ from kqjax.learners.paper.semi_gradient import SemiGradient
 from kqjax.learners.rule import Rule
 
 RULES: dict[str, type[Rule]] = {
+    "learned-metric": LearnedMetric,
     "least-squares": LeastSquares,
     "kq": KQ,
     "semi-gradient": SemiGradient,

@@ -101,6 +101,10 @@ class Rule(Settings):
         """The random numbers of one step, from three keys. They come back as ``draws``."""
         return None
 
+    def extra_rate(self, agent: Agent) -> Array | int:
+        """What the rule adds to ρ, the share of random actions."""
+        return 0
+
     def greedy(self, agent: Agent, obs: Array, draws: Any) -> Array:
         """The code of the action to take when not acting at random."""
         return greedy(agent.policy, obs, agent.table)[0]

@@ -70,17 +70,36 @@ class Policy(struct.PyTreeNode):
         """Q at the greedy action."""
         return self.prior + self.expansion(self._point(obs, None))
 
-    def compress(self, *, budget: float | None = None, atoms: int | None = None) -> Policy:
-        """A smaller policy, by KOMP: within ``budget`` of this Q, or of at most ``atoms`` atoms."""
-        if (budget is None) == (atoms is None):
-            raise InputError("compress takes either budget or atoms")
+    def compress(
+        self, *, budget: float | None = None, atoms: int | None = None, observations: Any = None
+    ) -> Policy:
+        """A smaller policy: within ``budget`` of this Q by KOMP, or with at most ``atoms`` atoms.
+
+        With ``atoms``, what is kept is the behaviour and not Q: where this policy's own atoms lie,
+        and above all on a batch of ``observations``, such as those of its episodes.
+        """
+        from kqjax.policies.distill import distill  # it builds on this class
+
+        self._require_one()
+        if (budget is None) == (atoms is None) or (atoms is None and observations is not None):
+            raise InputError("compress takes either budget or atoms; observations go with atoms")
         if budget is not None:
             smaller = komp(self.expansion, budget)
         elif isinstance(atoms, int | np.integer) and atoms >= 0:
             smaller = prune(self.expansion, jnp.zeros_like(self.prior), atoms)
         else:
             raise InputError(f"atoms must be a whole number, zero or more, not {atoms}")
-        return trim(self.replace(expansion=smaller.replace(overflows=self.expansion.overflows)))
+        pruned = trim(self.replace(expansion=smaller.replace(overflows=self.expansion.overflows)))
+        if not atoms or atoms >= self.order or not pruned.order:
+            return pruned
+        visited = None
+        if observations is not None:
+            visited = np.asarray(self._observed(observations)).reshape(
+                -1, self.observations.domain.width
+            )
+            if not len(visited) or not np.isfinite(visited).all():
+                raise InputError("observations must hold one or more, all finite")
+        return distill(self, pruned, visited)
 
     def explain(self, obs: Any, action: Any = None, top: int = 5) -> Explanation:
         """The ``top`` atoms that add most to Q at one point; by default, at the greedy action."""

@@ -1,13 +1,15 @@
 """The parts of a ridge regression on many rows, taken a block at a time."""
 
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from kqjax.core.lanes import lane_by_lane, lane_max
+from kqjax.rkhs.products import dot
 
 T = TypeVar("T")
 BLOCK = 256  # rows worked on at once; blocks not yet filled cost nothing
@@ -43,3 +45,48 @@ def _cholesky(matrix: Array) -> Array:
 @lane_by_lane
 def solve(lower: Array, right: Array) -> Array:
     return cho_solve((lower, True), right)
+
+
+@lane_by_lane
+def invert(lower: Array) -> Array:
+    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+def design(
+    kernels: Callable[[Array], Array], root: Array, count: Array, blocks: int
+) -> tuple[Array, Array]:
+    """The features Φ = K Rᵀ in blocks, and the lower triangle of ΦᵀΦ, for a lower triangular R.
+
+    ``kernels`` gives a block of K from its number. Rows from ``count`` on become zero. These two
+    products are most of a fit's work, so they go in strips that skip the zeros and the mirror half.
+    """
+    size = len(root)
+    edges = [size * i // 4 for i in range(5)] if size >= 128 else [0, size]
+    strips = list(itertools.pairwise(edges))
+    mixers = [root[low:high, :high].T for low, high in strips]
+
+    def add_block(i: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        k = jnp.where(i * BLOCK + jnp.arange(BLOCK)[:, None] < count, kernels(i), 0)
+        features = jnp.concatenate([dot(k[:, : len(mixer)], mixer) for mixer in mixers], axis=1)
+        products = [dot(features.T[low:high], features[:, :high]) for low, high in strips]
+        return put(carry[0], i, features), [a + b for a, b in zip(carry[1], products, strict=True)]
+
+    start = (
+        jnp.zeros((blocks, BLOCK, size)),
+        [jnp.zeros((high - low, high)) for low, high in strips],
+    )
+    features, parts = over_blocks(count, add_block, start)
+    return features, jnp.concatenate([jnp.pad(x, ((0, 0), (0, size - x.shape[1]))) for x in parts])
+
+
+def times(matrix: Array, right: Array, count: Array) -> Array:
+    """``matrix @ right``, for a matrix in blocks: [blocks × BLOCK, ...]."""
+    blank = jnp.zeros(matrix.shape[:2] + right.shape[1:])
+    product = over_blocks(count, lambda i, x: put(x, i, dot(matrix[i], right)), blank)
+    return product.reshape(-1, *right.shape[1:])
+
+
+def moment(matrix: Array, targets: Array, count: Array) -> Array:
+    """``matrixᵀ @ targets``, for a matrix in blocks."""
+    blocks, blank = in_blocks(targets), jnp.zeros(targets.shape[1:] + matrix.shape[2:])
+    return over_blocks(count, lambda i, x: x + dot(blocks[i].T, matrix[i]), blank).T

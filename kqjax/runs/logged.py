@@ -1,143 +1,147 @@
 """Learning from logged transitions, with no environment."""
 
+import dataclasses
+import os
 import warnings
 from typing import Any
 
-import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from kqjax.config.configure import from_settings
+from kqjax.config.config import plain_values
+from kqjax.config.configure import from_settings, parse_all
 from kqjax.core.errors import InputError, TrainingWarning, suggest
 from kqjax.engines import memory
-from kqjax.envs.read_spaces import read_spaces
-from kqjax.envs.task import Task
-from kqjax.learners import replay
+from kqjax.learners import RULES, default_rule, replay
+from kqjax.learners.fitted.fitted import Fitted
+from kqjax.logs import arrays
+from kqjax.logs.batch import transitions
+from kqjax.logs.log import Log
+from kqjax.logs.read import read_log
 from kqjax.policies.policy import Policy, trim
+from kqjax.runs.estimate import estimate
+from kqjax.storage.fit_folder import FitFolder
 from kqjax.training.plan import Plan
 from kqjax.training.step import calibrate
 
-_ROUNDS = 10
+_ROUNDS, _MOST_ROWS = 10, 100_000
 _SETTINGS = (
-    *("discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
+    *("rule", "discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
     *("bandwidth", "bandwidth_scale", "capacity", "sweeps", "novelty", "relative_budget"),
-    *("action_starts", "ascent_steps"),
+    *("action_starts", "ascent_steps", "buffer_size", "pessimism", "caution"),
+    *("trace_decay", "action_gap", "metric_exponent"),
 )
 
 
 def fit(
-    observations: ArrayLike,
-    actions: ArrayLike,
-    rewards: ArrayLike,
-    next_observations: ArrayLike,
+    observations: Any,
+    actions: ArrayLike | None = None,
+    rewards: ArrayLike | None = None,
+    next_observations: ArrayLike | None = None,
     terminated: ArrayLike | None = None,
     *,
     action_space: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     **settings: Any,
 ) -> Policy:
-    """A policy from logged transitions, one a row, by the least-squares rule.
+    """A policy from logged transitions: ``fit(read_log(...))``, or arrays with one a row.
 
-    Away from the data Q falls to the lowest target seen, so the policy keeps to known ground.
+    What the data do not cover is taken to be bad, so the policy keeps to known ground.
 
     Args:
         terminated: whether nothing follows a step. A time limit does not count. Default: never.
         action_space: a gymnax or Gymnasium space. By default, integer ``actions`` are discrete,
             and others lie in the smallest box that holds them.
-        settings: those of the least-squares rule that do not concern an environment.
+        out: a folder for the policy and an ``estimate`` of its return. One that holds a fit is
+            refused, unless ``overwrite``.
+        settings: those of the fitting rules that do not concern an environment.
     """
     for name in settings:
         if name not in _SETTINGS:
             raise InputError(f"fit has no setting '{name}'.{suggest(name, _SETTINGS)}")
-    obs, action = _checked("observations", observations), _checked("actions", actions)
-    reward = _checked("rewards", rewards)
-    next_obs = _checked("next_observations", next_observations)
-    count = len(obs)
-    terminal = np.zeros(count) if terminated is None else _checked("terminated", terminated)
-    if next_obs.shape != obs.shape or {len(action), reward.size, terminal.size} != {count}:
-        shapes = ", ".join(str(x.shape) for x in (obs, action, reward, next_obs, terminal))
-        raise InputError(
-            f"the arrays must have one row a transition, but their shapes are {shapes}"
+    given, folder = parse_all(settings), None if out is None else FitFolder(out)
+    if folder:
+        folder.refuse_if_taken(overwrite)
+    if any(x is not None for x in (actions, rewards, next_observations, terminated)):
+        log = arrays.from_transitions(
+            observations, actions, rewards, next_observations, terminated, action_space
         )
-    if not np.isin(terminal, (0, 1)).all():
-        raise InputError("terminated must hold only true and false")
-
-    task = _task(obs, action, action_space)
-    defaults = {
-        **dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count),
-        "rule": "least-squares",
-        "optimism_steps": 0,
-        "pessimism": 1.0,  # no visit will ever correct a hopeful guess
-        "fit_every": min(count, 1000),
-        "regularizer": 0.01,  # a strong ridge would drag thinly covered states down to the prior
-        "bandwidth_scale": 1.0 if "bandwidth" in settings else 0.85,
-    }
-    config = from_settings(defaults | settings, task)
-    free = memory.free_bytes(jax.local_devices()[:1], None)
-    memory.largest_wave(config.plan, config.capacity, 1, free)
-    data = replay.Transition(
-        obs=jnp.asarray(obs.reshape(count, -1), float),
-        action=task.actions.encode(jnp.asarray(action.reshape(count, *task.actions.shape))),
-        reward=jnp.asarray(reward.ravel(), float),
-        next_obs=jnp.asarray(next_obs.reshape(count, -1), float),
-        terminal=jnp.asarray(terminal.ravel(), bool),
-        exploratory=jnp.ones(count, bool),
+    else:
+        log = (
+            observations
+            if isinstance(observations, Log)
+            else read_log(observations, action_space=action_space)
+        )
+    rule = RULES[given.setdefault("rule", default_rule(given))]
+    if not issubclass(rule, Fitted):
+        raise InputError(f"the {given['rule']} rule learns step by step, so it cannot fit a log")
+    data = transitions(log, given.pop("buffer_size", None) or _MOST_ROWS)
+    count = len(data.reward)
+    sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count)
+    config = from_settings(rule.unexplored_defaults(given | sizes) | given | sizes, log.task)
+    memory.largest_wave(
+        config.plan, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
     )
-    policy, fault = _fit(config.plan, data)
+    policy, fault, losses = _fit(config.plan, data)
     if fault:
         raise InputError("the fit diverged. Raise regularizer, or scale the data down")
-    if policy.expansion.overflows:
-        message = (
-            f"the dictionary was full at capacity = {config.capacity}. If the policy is poor, "
-            "raise it"
+
+    said = []
+    if count < len(log):
+        said.append(
+            f"the fit uses {count:,} of {len(log):,} transitions, evenly spread. "
+            "For more, raise buffer_size"
         )
+    if policy.expansion.overflows:
+        said.append(
+            f"the dictionary was full at capacity = {config.capacity}. "
+            "If the policy is poor, raise it"
+        )
+    for message in said:
         warnings.warn(message, TrainingWarning, stacklevel=2)
-    return trim(policy)
-
-
-def _checked(name: str, values: ArrayLike) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"the rows of {name} differ in length") from error
-    if array.dtype.kind not in "biuf" or array.ndim == 0 or len(array) < 2:
-        raise InputError(f"{name} must be an array of numbers, with two or more rows")
-    bad = np.argwhere(~np.isfinite(array))
-    if len(bad):
-        raise InputError(f"{name} holds NaN or infinity, first in row {bad[0, 0]}")
-    return array
-
-
-def _task(obs: np.ndarray, action: np.ndarray, space: Any) -> Task:
-    if space is None and action.dtype.kind in "biu" and action.size == len(action):
-        first, last = int(action.min()), int(action.max())
-        space = gymnasium.spaces.Discrete(last - first + 1, start=first)
-    elif space is None:
-        low, high = np.array(action.min(0), float), np.array(action.max(0), float)
-        space = gymnasium.spaces.Box(low, high, action.shape[1:], np.float64)
-    unbounded = gymnasium.spaces.Box(-np.inf, np.inf, obs.shape[1:])
-    spaces = read_spaces("the logged data", unbounded, space, float(np.abs(action).max()) or 1.0)
-    task = Task({"env": "the logged data"}, *spaces)
-    found = task.actions.domain
-    first = int(task.actions.low[0])
-    if action.size != len(action) * found.dimension:
-        raise InputError(f"actions of shape {action.shape[1:]} do not fit action_space")
-    if found.discrete and not np.isin(action, first + np.arange(found.width)).all():
-        raise InputError(f"actions must be whole numbers from {first} to {first + found.width - 1}")
-    return task
+    policy = trim(policy)
+    if folder:
+        report = {
+            "transitions": len(log),
+            "used": count,
+            "episodes": int(log.starts.sum()),
+            "left_out": log.left_out,
+            "settings": {
+                name: str(x) if x in (np.inf, -np.inf) else x
+                for name, x in plain_values(config).items()
+                if name in _SETTINGS
+            },
+            "train_loss": np.asarray(losses).tolist(),
+            "warnings": said,
+        }
+        folder.save(policy, report)  # first, so that nothing which follows can lose it
+        found = estimate(
+            policy,
+            log,
+            discount=config.discount,
+            horizon=min(round(5 / (1 - config.discount)), 500),
+        )
+        folder.save(policy, report | {"estimate": dataclasses.asdict(found)})
+    return policy
 
 
 @jax.jit
-def _fit(plan: Plan, data: replay.Transition) -> tuple[Policy, Array]:
+def _fit(plan: Plan, data: replay.Transition) -> tuple[Policy, Array, Array]:
+    """The policy, whether it diverged, and each round's loss."""
     rule, due = plan.rule, jnp.array(True)
     start = rule.init(plan.task, jnp.zeros(2, jnp.uint32))
     buffer = start.buffer.replace(rows=replay.pack(data), added=jnp.int32(len(data.reward)))
     start = start.replace(buffer=buffer, rewards=start.rewards.including(data))
     if rule.model.bandwidth is None:
         start = calibrate(rule, start, due)
-    end = lax.fori_loop(
-        1, _ROUNDS + 1, lambda i, a: rule.consolidate(a, i * rule.period, due), start
-    )
-    return end.policy, end.fault
+
+    def one_round(agent: Any, step: Array) -> tuple[Any, Array]:
+        after = rule.consolidate(agent, step, due)
+        return after, after.loss_sum - agent.loss_sum
+
+    end, losses = lax.scan(one_round, start, rule.period * jnp.arange(1, _ROUNDS + 1))
+    return end.policy, end.fault, losses

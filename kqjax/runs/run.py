@@ -14,8 +14,9 @@ from kqjax.envs.spaces import outline
 from kqjax.envs.task import Task
 from kqjax.policies.policy import Policy
 from kqjax.runs import summary
-from kqjax.storage import policy_file
+from kqjax.storage import fit_folder, policy_file
 from kqjax.storage.checkpoint import POLICY, Record
+from kqjax.storage.fit_folder import FitFolder
 from kqjax.storage.folder import COLUMNS, Folder
 
 
@@ -100,9 +101,11 @@ def load_run(path: str | os.PathLike[str]) -> Run:
 
 
 def load_policy(path: str | os.PathLike[str], index: int = 0) -> Policy:
-    """The policy of job ``index`` in a run folder, or the one in a file from ``save_policy``."""
+    """The policy of job ``index`` in a run folder, or the one in a fit's folder or a file."""
     path = Path(path).expanduser()
-    if not path.is_file():
+    if FitFolder(path).exists():
+        path /= fit_folder.POLICY
+    elif not path.is_file():
         return load_run(path).policy(index)
     if index != 0:
         raise InputError(f"{path} holds one policy, so index must be 0")

@@ -35,6 +35,7 @@ CHECKPOINT, CONFIG, METRICS, SUMMARY = FILES = (
     "metrics.csv",
     "summary.json",
 )
+FIT = "fit.json"  # marks the folder of a fit, which is no run
 
 
 class Folder:
@@ -57,7 +58,7 @@ class Folder:
         self._lock.release()
 
     def refuse_if_taken(self) -> None:
-        for name in FILES:
+        for name in (*FILES, FIT):
             if (self.path / name).exists():
                 raise InputError(
                     f"{self.path} already holds {name}. Resume it, choose another folder, "
@@ -66,7 +67,8 @@ class Folder:
 
     def require_run(self) -> None:
         if not (self.path / CHECKPOINT).is_file():
-            raise InputError(f"{self.path} is not a run folder: it has no {CHECKPOINT}")
+            hint = ". It holds a fit, which load_policy opens" if (self.path / FIT).exists() else ""
+            raise InputError(f"{self.path} is not a run folder: it has no {CHECKPOINT}{hint}")
 
     def load(self) -> Record:
         self.require_run()
@@ -93,7 +95,7 @@ class Folder:
                 )
 
     def clear_views(self) -> None:
-        for name in (CONFIG, METRICS, SUMMARY):
+        for name in (CONFIG, METRICS, SUMMARY, FIT):
             with contextlib.suppress(OSError):  # `save` will say so
                 (self.path / name).unlink(missing_ok=True)
 

@@ -35,7 +35,8 @@ def noise(plan: Plan, key: Array, step: Array) -> Noise:
 
 def choose(plan: Plan, state: State, noise: Noise) -> State:
     """Decide whether this step is random."""
-    rate = jnp.where(state.step < plan.rule.warmup_steps, 1, plan.exploration.rate(state.step))
+    rate = plan.exploration.rate(state.step) + plan.rule.extra_rate(state.agent)
+    rate = jnp.where(state.step < plan.rule.warmup_steps, 1, rate)
     actions = plan.task.actions.domain
     behaviour = plan.exploration.choose(actions, state.behaviour, rate, noise.behaviour)
     return state.replace(behaviour=behaviour)

@@ -37,6 +37,11 @@ class Fitted(Rule):
     def buffer_rows(cls, values: Mapping[str, Any]) -> int:
         return values["buffer_size"] or min(values["steps"], _DEFAULT_BUFFER)
 
+    @classmethod
+    def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Defaults for data that is all there will be: no visit will correct a hopeful guess."""
+        return {"optimism_steps": 0, "pessimism": 1.0, "fit_every": min(given["steps"], 1000)}
+
     def check(self, task: Task, steps: int) -> None:
         super().check(task, steps)
         if self.regularizer == 0:

@@ -52,6 +52,13 @@ class LeastSquares(Fitted):
             "explore_hold": 6,
         }
 
+    @classmethod
+    def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        return super().unexplored_defaults(given) | {
+            "regularizer": 0.01,  # more would drag thinly covered states down to the prior
+            "bandwidth_scale": 1.0 if "bandwidth" in given else 0.85,
+        }
+
     @property
     def headroom(self) -> int:
         return min(self.model.max_capacity // 2, 2 * self.fit_every)

@@ -1,5 +1,6 @@
 """What the expansion, KOMP, the maximizer and the files ask of a kernel."""
 
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import jax
@@ -51,6 +52,14 @@ class Kernel(struct.PyTreeNode):
     def metric(self, size: int) -> Array:
         """T, such that ``leading`` falls with the length of (s − s′) T, for s of this size."""
         return jnp.diag(1 / self.bandwidth[:size])
+
+    def widened(self, factors: Array) -> Self:
+        """With each coordinate's bandwidth multiplied."""
+        return self.replace(bandwidth=self.bandwidth * factors)
+
+    def blended(self, kernels: Sequence[Self]) -> Self:
+        """A kernel of this kind that can resolve what each of ``kernels`` does."""
+        return self.replace(bandwidth=jnp.min(jnp.stack([k.bandwidth for k in kernels]), axis=0))
 
     def table(self, centers: Array, search: Search) -> Array:
         """What ``best`` can work out before it knows s and the weights."""

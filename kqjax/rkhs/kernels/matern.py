@@ -7,6 +7,7 @@ One-hot coordinates have no square. So one kernel row gives f(s, ·) whole, and 
 """
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -57,6 +58,16 @@ class Matern(Kernel):
 
     def metric(self, size: int) -> Array:
         return self.transform
+
+    def widened(self, factors: Array) -> Self:
+        transform = self.transform / factors[: len(self.offset), None]
+        return super().widened(factors).replace(transform=transform)
+
+    def blended(self, kernels: Sequence[Self]) -> Self:
+        side_by_side = jnp.concatenate([k.transform for k in kernels], axis=1)
+        transform = jnp.linalg.qr(side_by_side.T, mode="r").T / math.sqrt(len(kernels))
+        offset = jnp.mean(jnp.stack([k.offset for k in kernels]), axis=0)
+        return super().blended(kernels).with_metric(transform, offset)
 
     def embed(self, s: Array) -> Array:
         return dot(s - self.offset, self.transform)

@@ -44,7 +44,10 @@ def content(tables: Tables) -> bytes:
 
 def _as_text(name: str) -> str:
     """In quotes, with whatever could end a comment or a line written as its code point."""
-    safe = (c if c.isascii() and c.isprintable() and c not in '*?\\"' else f"<U+{ord(c):04X}>" for c in name)
+    safe = (
+        c if c.isascii() and c.isprintable() and c not in '*?\\"' else f"<U+{ord(c):04X}>"
+        for c in name
+    )
     return f'"{"".join(safe)}"'
 
 
@@ -55,6 +58,11 @@ def _array(name: str, values: np.ndarray) -> str:
         return ", ".join(str(x) if whole else f"{np.float32(x):.8e}f" for x in numbers)
 
     rows = [row(values)] if values.ndim == 1 else [f"{{{row(x)}}}," for x in values]
-    body = "\n".join(textwrap.fill(x, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False) for x in rows)
+    body = "\n".join(
+        textwrap.fill(
+            x, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+        )
+        for x in rows
+    )
     shape = "".join(f"[{n}]" for n in values.shape)
     return f"static const {'int' if whole else 'float'} {name}{shape} = {{\n{body}\n}};\n"

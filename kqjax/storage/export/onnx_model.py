@@ -1,4 +1,4 @@
-"""A policy as an ONNX model, from ``observation`` [batch, n] to ``action`` [batch, k], in float32."""
+"""A policy as an ONNX model, from ``observation`` [batch, n] to ``action`` [batch, k]."""
 
 from __future__ import annotations
 
@@ -43,7 +43,9 @@ class _Graph:
         array = array.astype({"f": np.float32, "i": np.int64, "b": bool}[array.dtype.kind])
         key = (array.dtype.kind, array.shape, array.tobytes())
         if key not in self.constants:
-            self.constants[key] = self.onnx.numpy_helper.from_array(array, f"table{len(self.constants)}")
+            self.constants[key] = self.onnx.numpy_helper.from_array(
+                array, f"table{len(self.constants)}"
+            )
         return self.constants[key].name
 
 
@@ -112,7 +114,9 @@ def _gaussian(g: _Graph, tables: Tables, x: _Value) -> _Value:
     t, sizes = tables.arrays, tables.sizes
     offsets = (g.Unsqueeze(x, [1]) - t["centers"]) * t["scale"]
     amplitudes = g.Exp(g.total(offsets * offsets, 2) * -0.5) * t["weights"]
-    on_grid = np.exp(-0.5 * (((t["atom_actions"][:, None] - t["grid"]) / t["bandwidth"]) ** 2).sum(2))
+    on_grid = np.exp(
+        -0.5 * (((t["atom_actions"][:, None] - t["grid"]) / t["bandwidth"]) ** 2).sum(2)
+    )
     leaders = g.TopK(g.MatMul(amplitudes, on_grid), [sizes["climbers"]], outputs=2, axis=1)
 
     def measure(a: _Value) -> list[_Value]:

@@ -51,7 +51,8 @@ def tables_of(policy: Policy) -> Tables:
             "middle": kernel.middle,
             # ψ's constant term does not move the maximum. Categories have no curvature.
             "slopes": weights[:, None] * table[:, size + 1 :][:, : done.width],
-            "curvatures": weights[:, None] * (0 * done.low if done.discrete else table[:, -done.width :]),
+            "curvatures": weights[:, None]
+            * (0 * done.low if done.discrete else table[:, -done.width :]),
         }
     elif type(kernel) is Gaussian:
         grid, points = np.asarray(policy.search.grid), np.asarray(f.points)[slots]

@@ -1,0 +1,1 @@
+"""What kqjax is measured against."""

@@ -1,0 +1,112 @@
+"""Pendulum: return against steps and seconds, beside rejax's SAC.
+
+Each gets one core, and the machine should be quiet.
+rejax needs an older gymnax, so the first call installs it into an environment of its own.
+"""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import kqjax
+from benchmarks.support import common
+
+EVERY, GOAL = 200, -160
+REJAX_NEEDS = ("flax", "optax", "distrax", "chex", "gymnasium", "matplotlib", "seaborn")
+
+
+def ours(seeds: list[int]) -> dict:
+    common.set_up(1)
+    config = kqjax.configure("pendulum")
+    start = time.perf_counter()
+    first = kqjax.init(config, jax.random.key(0))
+    advance = jax.jit(kqjax.advance, donate_argnums=1).lower(config, first, EVERY).compile()
+    compile_seconds, curves = time.perf_counter() - start, []
+    for seed in seeds:
+        state, seconds, curve = kqjax.init(config, jax.random.key(seed)), 0.0, []
+        for step in range(EVERY, config.steps + 1, EVERY):
+            start = time.perf_counter()
+            state, _ = jax.block_until_ready(advance(config, state, EVERY))
+            seconds += time.perf_counter() - start
+            curve.append([step, round(seconds, 3), round(common.score(state.policy, config), 1)])
+        curves.append(curve)
+    return {"compile_seconds": round(compile_seconds, 2), "jax": jax.__version__, "curves": curves}
+
+
+def rejax_python() -> str:
+    folder = common.WORK / "rejax"
+    python, ready = str(folder / "bin" / "python"), folder / "ready"
+    if not ready.exists():
+        subprocess.run([sys.executable, "-m", "venv", str(folder)], check=True)
+        needs = [f"jax=={jax.__version__}", *REJAX_NEEDS]
+        for packages in (needs, ["--no-deps", "rejax==0.1.3", "gymnax==0.0.9"]):
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+        ready.touch()
+    return python
+
+
+def summarize(result: dict) -> dict:
+    """Medians over seeds. A seed that never reaches the goal counts as infinitely slow."""
+    firsts = [
+        next((point[:2] for point in curve if point[2] >= GOAL), [np.inf] * 2)
+        for curve in result["curves"]
+    ]
+    steps, seconds = np.median(firsts, axis=0).tolist()
+    return {
+        "steps_to_goal": steps,
+        "seconds_to_goal": round(seconds, 3),
+        "with_compilation": round(seconds + result["compile_seconds"], 2),
+        "seeds_reaching_goal": int(np.isfinite(firsts)[:, 0].sum()),
+        "final_return": float(np.median([curve[-1][2] for curve in result["curves"]])),
+    }
+
+
+def plot(results: dict, path: Path) -> None:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for color, (name, result) in zip(("C0", "C1"), results.items(), strict=True):
+        curves = np.array(result["curves"])
+        middle = np.median(curves, axis=0)
+        for column, panel in enumerate(panels):
+            panel.plot(
+                curves[..., column].T, curves[..., 2].T, color=color, alpha=0.2, linewidth=0.7
+            )
+            panel.plot(middle[:, column], middle[:, 2], color=color, linewidth=2.2, label=name)
+    for panel in panels:
+        panel.axhline(GOAL, color="gray", linestyle="--", linewidth=1, label=str(GOAL))
+    panels[0].set(
+        xlabel="environment steps", ylabel="greedy return on 500 fixed starts", ylim=(-700, -120)
+    )
+    panels[1].set(xlabel="seconds of training on one core", xscale="log", xlim=(0.1, None))
+    panels[0].legend(loc="lower right")
+    figure.suptitle("Pendulum: each seed, and their median")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--rejax-python", help="a Python that has rejax already")
+    args = parser.parse_args()
+    common.set_up(1)  # SAC inherits the same XLA flags
+    seeds = range(common.FIRST_SEED, common.FIRST_SEED + 10)
+    python = args.rejax_python or rejax_python()
+    results = {
+        "kqjax": common.isolated("benchmarks.learners.versus_sac:ours", list(seeds), cores=1),
+        "rejax SAC": common.in_process(
+            "benchmarks.baselines.rejax_sac", EVERY, *seeds, cores=1, python=python
+        ),
+    }
+    summaries = {
+        f"{name}, medians": common.show(name, summarize(result)) for name, result in results.items()
+    }
+    common.save(args.results, "versus_sac", summaries | results)
+    plot(results, args.results / "versus_sac.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Fitting logs, and estimating returns from them."""

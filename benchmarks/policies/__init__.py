@@ -1,0 +1,1 @@
+"""Compressed, merged and exported policies."""

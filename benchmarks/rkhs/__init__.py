@@ -1,0 +1,1 @@
+"""How exact the kernel algebra is."""

@@ -1,0 +1,122 @@
+"""What the benchmark commands share."""
+
+import argparse
+import contextlib
+import json
+import os
+import pkgutil
+import platform
+import re
+import resource
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import kqjax
+from benchmarks.support import yardsticks
+from kqjax.runs.driver import describe_machine
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "benchmarks" / "results"
+WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
+FIRST_SEED = 100  # settings are tuned on seeds below it
+
+_pendulum = jax.jit(yardsticks.pendulum_returns)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    found = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    found.add_argument(
+        "--results", type=Path, default=RESULTS, help="the folder to write results to"
+    )
+    return found
+
+
+def set_up(cores: int | None = None) -> None:
+    """As the command line does, but compilation is always paid for."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    kqjax.tune_cpu(cores, cache=False)
+
+
+def trained(name: str, config: kqjax.Config, seeds: int = 10) -> kqjax.Run:
+    """Train in a folder of this name, or go on with the run there if its settings are these."""
+    folder = WORK / name
+    if (folder / "checkpoint.safetensors").exists():
+        run = kqjax.load_run(folder)
+        if run.config == config and len(run) == seeds:
+            return run if run.summary["step"] == config.steps else kqjax.resume(folder)
+        shutil.rmtree(folder)
+    return kqjax.train(config, seeds=seeds, seed=FIRST_SEED, out=folder)
+
+
+def score(policy: kqjax.Policy, config: kqjax.Config) -> float:
+    """The mean greedy return: on the fixed starts where there are any, else on 100 random ones."""
+    name = config.task.name.removeprefix("gymnasium:")
+    if name == "Pendulum-v1":
+        return float(_pendulum(policy).mean())
+    if name == "MountainCarContinuous-v0":
+        return float(yardsticks.mountain_car_returns(policy).mean())
+    return float(kqjax.evaluate(policy, config, episodes=100, seed=FIRST_SEED).mean())
+
+
+def scores(run: kqjax.Run) -> list[float]:
+    return [round(score(run.policy(i), run.config), 2) for i in range(len(run))]
+
+
+def in_process(
+    module: str, *args: Any, cores: int | None = None, python: str = sys.executable
+) -> Any:
+    """Run a module afresh, on the first ``cores`` cores, and give the JSON on its last line."""
+    command = [python, "-m", module, *map(str, args)]
+    if cores and shutil.which("taskset"):
+        chosen = sorted(os.sched_getaffinity(0))[:cores]
+        command = ["taskset", "-c", ",".join(map(str, chosen)), *command]
+    output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def isolated(function: str, *args: Any, cores: int) -> Any:
+    """``"module:function"`` called in a process of its own. Arguments and result are JSON."""
+    return in_process("benchmarks.support.common", function, json.dumps(args), cores=cores)
+
+
+def peak_mb() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6)
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError, IndexError):
+        return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    return platform.processor()
+
+
+def save(folder: Path, name: str, results: dict[str, Any]) -> None:
+    """Write ``results`` with the machine, one entry a line."""
+    machine = describe_machine() | {
+        "processor": _processor(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    }
+    entries = [
+        f" {json.dumps(key, ensure_ascii=False)}: {json.dumps(value, default=np.ndarray.tolist)}"
+        for key, value in ({"machine": machine} | results).items()
+    ]
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.json").write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
+
+
+def show(name: str, result: Any) -> Any:
+    print(f"{name}: {json.dumps(result)}", flush=True)
+    return result
+
+
+if __name__ == "__main__":  # the other end of `isolated`
+    print(json.dumps(pkgutil.resolve_name(sys.argv[1])(*json.loads(sys.argv[2]))))

@@ -1,0 +1,206 @@
+"""The learned-metric rule: least squares, with a kernel that is itself learned from Q.
+
+Each round learns a metric from the last Q's gradients, chooses atoms under it afresh, factorizes
+once, and then sweeps: a ridge regression on λ-returns, with the best action in closed form.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kqjax.core.errors import InputError
+from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
+from kqjax.envs.task import Task
+from kqjax.learners.agent import Agent
+from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.fitted import Fitted
+from kqjax.learners.fitted.regression import Data, Regression
+from kqjax.rkhs.domain import REAL
+from kqjax.rkhs.kernels import Kernel, Matern
+from kqjax.rkhs.products import dot, inner
+
+# Whoever sets one of these has the Gaussian kernel's search for the best action in mind.
+_GRID_SETTINGS = ("bandwidth", "softmax_sharpness", "action_starts", "ascent_steps")
+_GROWTH = 8  # fits thin out once fit_every is under one part in twice this of the steps so far
+_DOUBTS = 4  # draws from the posterior
+_ENDS_OF_HOPE = 5  # once this many episodes have terminated, there is no goal left to find
+_HOPEFUL_RATE = 0.3  # of random actions, on top of ρ, while hope is highest
+_LEAST_SPREAD = 0.2  # of half an action's range
+
+
+class Own(NamedTuple):
+    key: Array
+    residual: Array  # the last fit's root mean square
+    spread: Array  # the standard deviation of each coordinate of the greedy action
+    hopefulness: Array
+
+
+class LearnedMetric(Fitted):
+    steps: int = setting(100_000, int, COUNT, traced=True)  # the last step gets a fit
+    metric_exponent: float = setting(0.35, float, UNIT)
+    metric_radius: float = setting(1.0, float, POSITIVE)
+    trace_decay: float = setting(0.8, float, UNIT)
+    action_gap: float = setting(0.5, float, "[0, 1)")
+    caution: float = setting(0.7, float, "[0, inf)")
+    action_noise: float = setting(0.45, float, "[0, inf)")
+
+    action_share: ClassVar[float] = 1.0
+
+    @classmethod
+    def suits(cls, given: Mapping[str, Any]) -> bool:
+        by_grid = any(given.get(name) is not None for name in _GRID_SETTINGS)
+        return not by_grid and given.get("kernel", "matern") == "matern"
+
+    @classmethod
+    def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        steps, seen, done = given["steps"], task.observations.domain, task.actions.domain
+        size = min(max(round(80 * (seen.dimension + done.dimension) / 128), 3), 12) * 128
+        capacity = given.get("capacity", given.get("max_capacity", size))
+        fit_every = given.get("fit_every", min(max(steps // 10, 1), 250))
+        # Noise explores real actions. Any others need actions drawn at random.
+        rate = given.get("explore_end", 0.0 if set(done.kinds) == {REAL} else 0.1)
+        bounded = np.isfinite([seen.low, seen.high]).all()
+        return super().defaults(task, given) | {
+            "kernel": "matern",
+            "capacity": capacity,
+            "max_capacity": capacity,
+            "warmup_steps": min(max(steps // 10, 10), 500, steps),
+            "fit_every": fit_every,
+            "eval_every": fit_every * max(steps // (10 * fit_every), 1),
+            "held_out_steps": min(max(steps // 80, 1) * 8, 512),
+            "discount": float(np.clip(1 - 2 / (task.time_limit or np.inf), 0.9, 0.99)),
+            "regularizer": 0.02,
+            "sweeps": 16,
+            "novelty": 1e-4,
+            "relative_budget": 1e-3,
+            "metric_radius": max(0.9, 6 / max(seen.dimension, 2)),
+            "pessimism": 0.5,
+            # An unbounded space never runs out of unknown, so hope there would never end.
+            "optimism_steps": steps * 6 // 10 if bounded or given.get("optimism") else 0,
+            "explore_start": rate,
+            "explore_end": rate,
+            "explore_hold": 6,
+        }
+
+    @classmethod
+    def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        # Traces would tie Q to the logged behaviour, which need not be any good.
+        return super().unexplored_defaults(given) | {"trace_decay": 0.0, "sweeps": 24}
+
+    def check(self, task: Task, steps: int) -> None:
+        if self.model.kernel != "matern":
+            raise InputError("the learned-metric rule needs the matern kernel")
+        super().check(task, steps)
+
+    @property
+    def workspace(self) -> int:
+        return super().workspace + 8 * self.model.capacity
+
+    def init(self, task: Task, key: Array) -> Agent:
+        spread = jnp.zeros(task.actions.domain.width)
+        return super().init(task, key).replace(own=Own(key, jnp.zeros(()), spread, jnp.zeros(())))
+
+    def draw(self, task: Task, keys: Array) -> Array:
+        return jax.random.normal(keys[0], (task.actions.domain.width,))
+
+    def extra_rate(self, agent: Agent) -> Array:
+        return _HOPEFUL_RATE * agent.own.hopefulness
+
+    def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
+        """With noise in proportion to the actions' own spread, so fine control gets little."""
+        best, domain = super().greedy(agent, obs, draws), agent.policy.actions.domain
+        if domain.discrete:
+            return best
+        scale = self.action_noise * jnp.maximum(agent.own.spread, _LEAST_SPREAD * domain.extent / 2)
+        noisy = domain.snap(jnp.clip(best + scale * draws, domain.low, domain.high))
+        return jnp.where(domain.hot, best, noisy)
+
+    def until_due(self, step: Array) -> Array:
+        """A fit costs in proportion to the data, so the time between two grows with it."""
+        periods = jnp.maximum(step // (_GROWTH * self.fit_every), 1).astype(jnp.int32)
+        period = self.fit_every << (31 - lax.clz(periods))
+        left = period - step % period
+        return jnp.where(step < self.steps, jnp.minimum(left, self.steps - step), left)
+
+    def calibrate(self, agent: Agent) -> Kernel:
+        return agent.policy.expansion.kernel  # each round learns its own
+
+    def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
+        """One round: learn the metric, choose atoms, fit, compress."""
+        old, data = agent.policy.expansion, Data.of(agent.buffer)
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(agent.own.key, impl="threefry2x32"), ~step
+        )
+        kernel = old.kernel
+        assert isinstance(kernel, Matern)
+        if self.model.bandwidth is None:
+            radius = self.metric_radius / self.model.bandwidth_scale
+            kernel = regression.relearned(old, data, self.metric_exponent, radius, key)
+        fit = regression.prepare(kernel, data, old.capacity, self.novelty, self.regularizer, key)
+        return self.conclude(agent, *self._sweep(agent, data, fit, step, key), due)
+
+    def _sweep(
+        self, agent: Agent, data: Data, fit: Regression, step: Array, key: Array
+    ) -> tuple[Agent, Array]:
+        """The fitted agent, and ‖θ‖, which is the Hilbert norm of Q − q₀."""
+        t, filled, linked, kernel = data.steps, data.filled, data.linked, fit.f.kernel
+        assert isinstance(kernel, Matern)
+        low, high = self.values.bounds(agent.rewards, kernel.domain)
+        hopefulness = self.hopefulness(step) * jnp.maximum(1 - t.terminal.sum() / _ENDS_OF_HOPE, 0)
+        next_taken = jnp.roll(kernel.features(t.action), -1, axis=0)
+        onward = jnp.where(t.terminal, 0, self.values.discount)
+        # A random action says nothing of the policy, but in the warm-up there is nothing else.
+        warmed = agent.buffer.added - data.count + jnp.arange(len(filled)) >= self.warmup_steps
+        trace = jnp.where(linked & ~jnp.roll(t.exploratory & warmed, -1), self.trace_decay, 0)
+        # Draws from the regression's posterior show how far each Q(s′, a′) may be off.
+        normal = jax.random.normal(jax.random.fold_in(key, 3), (len(fit.psi), _DOUBTS))
+        doubts = fit.ahead(dot(fit.inverse.T, normal)) * self.caution * agent.own.residual
+
+        def sweep(_: Array, carry: tuple) -> tuple:
+            ahead, prior = carry[:2]
+            best = kernel.features(kernel.vertex(ahead))
+            value, doubt = inner(ahead, best), inner(doubts, best[:, None])
+            shortfall = jnp.roll(jnp.where(linked, value - inner(ahead, next_taken), 0), 1)
+            if self.values.softmax_sharpness is not None:
+                scores = dot(ahead, kernel.features(agent.policy.search.grid).T)
+                value = self.values.smoothed_max(scores, kernel.domain)
+            value += prior - jnp.sqrt(inner(doubt, doubt) / _DOUBTS)
+            value = jnp.clip(value, low, jnp.maximum(high, prior))
+            targets = _returns(t.reward + onward * (1 - trace) * value, onward * trace)
+            # Advantage learning: worse actions look worse still, and errors swap fewer of them.
+            targets -= self.action_gap * shortfall
+            prior = self.prior(agent, hopefulness, targets, filled)
+            theta = fit.solve(targets - prior)
+            return fit.ahead(theta), prior, theta, targets
+
+        ahead = regression.coefficients_ahead(agent.policy.expansion, data)
+        start = (ahead, agent.policy.prior, fit.f.weights, t.reward)
+        ahead, prior, theta, targets = lax.fori_loop(0, self.sweeps, sweep, start)
+        square = jnp.mean((targets - prior - fit.fitted(theta)) ** 2, where=filled)
+        spread = jnp.std(kernel.vertex(ahead), axis=0, where=filled[:, None])
+        f = fit.f.replace(weights=fit.weights(theta))
+        return agent.replace(
+            policy=agent.policy.replace(expansion=f, prior=prior),
+            own=Own(agent.own.key, jnp.sqrt(square), spread, hopefulness),
+            loss_sum=agent.loss_sum + 0.5 * square,
+            loss_count=agent.loss_count + 1,
+        ), jnp.linalg.norm(theta)
+
+
+def _returns(own: Array, carried: Array) -> Array:
+    """yₜ = ownₜ + carriedₜ yₜ₊₁."""
+
+    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] + row[1] * later,) * 2
+
+    def joined(later: tuple[Array, Array], first: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first[0] + first[1] * later[0], first[1] * later[1]
+
+    return lax.platform_dependent(
+        cpu=lambda: lax.scan(earlier, jnp.zeros(()), (own, carried), reverse=True)[1],
+        default=lambda: lax.associative_scan(joined, (own, carried), reverse=True)[0],
+    )

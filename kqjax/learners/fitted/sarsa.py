@@ -1,0 +1,79 @@
+"""Kernel SARSA on a log: the Q of a given policy, by repeated ridge regression.
+
+Sweep n gives the return of n steps, y = r + γ Q(s′, π(s′)). Several Qs are fitted side by side, as
+columns that share one factorization. Their spread says how far the answer can be trusted.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.regression import Data
+from kqjax.learners.values import RewardRange
+from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
+from kqjax.rkhs.kernels import Matern
+from kqjax.rkhs.products import dot, inner
+
+_ROUNDS = 3  # the metric of each is learned from the Q of the last
+_RESAMPLES = 12
+_NOVELTY, _REGULARIZER, _EXPONENT, _RADIUS = 1e-4, 0.01, 0.3, 1.5
+
+
+class Returns(NamedTuple):
+    """Means over the starts."""
+
+    value: Array
+    worst: Array  # if whatever the log does not cover is as bad as its rewards allow
+    best: Array
+    resampled: Array  # [_RESAMPLES] with the signs of whole stretches of residuals drawn at random
+    possible: Array  # the range of returns that the rewards allow
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def evaluate(
+    kernel: Matern,
+    data: Data,
+    next_actions: Array,
+    starts: Array,
+    discount: float,
+    horizon: int,
+    capacity: int,
+) -> Returns:
+    """``next_actions`` are the policy's at each s′, and ``starts`` are points (s, π(s))."""
+    t, filled, key = data.steps, data.filled, jax.random.key(0)
+    next_psi, rewards = kernel.features(next_actions), RewardRange.empty().including(t)
+    onward = jnp.where(t.terminal, 0, discount)
+    stretch = jnp.arange(len(filled)) // 50  # neighbouring rows have much the same residual
+    signs = jax.random.rademacher(key, (len(filled) // 50 + 1, _RESAMPLES), float)[stretch]
+    signs = jnp.pad(signs, ((0, 0), (3, 0)))
+
+    def one_round(number: Array, carry: tuple[KernelExpansion, Array, Array]) -> tuple:
+        round_key = jax.random.fold_in(key, number)
+        learned = regression.relearned(carry[0], data, _EXPONENT, _RADIUS, round_key)
+        fit = regression.prepare(learned, data, capacity, _NOVELTY, _REGULARIZER, round_key)
+
+        def sweep(_: Array, state: tuple) -> tuple:
+            theta, priors, (low, high) = state
+            ahead = priors + inner(fit.ahead(theta), next_psi[:, None])
+            targets = t.reward[:, None] + onward[:, None] * jnp.clip(ahead, low, high)
+            low = jnp.minimum(rewards.low[0] + discount * low, rewards.low[1])
+            high = jnp.maximum(rewards.high[0] + discount * high, rewards.high[1])
+            priors = jnp.mean(targets, axis=0, where=filled[:, None]).at[1].set(low).at[2].set(high)
+            residual = targets[:, 0] - priors[0] - fit.fitted(fit.solve(targets[:, 0] - priors[0]))
+            return fit.solve(targets - priors + signs * residual[:, None]), priors, (low, high)
+
+        columns, zero = signs.shape[1], jnp.zeros(())
+        sweeps = jnp.where(number == _ROUNDS - 1, horizon, jnp.minimum(horizon, 60))
+        start = (jnp.zeros((capacity, columns)), jnp.zeros(columns), (zero, zero))
+        theta, priors, (low, high) = lax.fori_loop(0, sweeps, sweep, start)
+        weights = fit.weights(theta)
+        values = jnp.clip(priors + dot(kernel_row(fit.f, starts), weights), low, high).mean(axis=0)
+        return fit.f.replace(weights=weights[:, 0]), values, high - low
+
+    start = (blank(kernel, capacity), jnp.zeros(signs.shape[1]), jnp.zeros(()))
+    _, values, possible = lax.fori_loop(0, _ROUNDS, one_round, start)
+    return Returns(values[0], values[1], values[2], values[3:], possible)

@@ -1,0 +1,1 @@
+"""Reading logged transitions from tables, arrays and data sets."""

@@ -1,0 +1,125 @@
+"""Logged transitions, checked, whatever they were read from."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from kqjax.core.errors import InputError
+from kqjax.envs.read_spaces import read_spaces
+from kqjax.envs.spaces import Numbers, Space
+from kqjax.envs.task import Task
+from kqjax.rkhs.domain import CATEGORY
+
+NAME = "the logged data"
+MOST_ROWS, MOST_BYTES = 5_000_000, 2 * 10**9
+_MOST_CHOICES = 32
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Log:
+    """Transitions, one a row, from ``kqjax.read_log``. Observations and actions are flat."""
+
+    observations: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    next_observations: np.ndarray
+    terminated: np.ndarray
+    left_out: dict[str, int]  # rows that gave no transition, by cause
+    # The rest is internal.
+    starts: np.ndarray  # which rows begin an episode
+    task: Task
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def __repr__(self) -> str:
+        causes = ", ".join(f"{count} ({cause})" for cause, count in self.left_out.items())
+        kept = f"{len(self)} transitions in {self.starts.sum()} episode(s)"
+        return f"{kept}; rows left out: {causes or 0}"
+
+
+def refuse_if_large(name: Any, rows: int = 0, size: int = 0) -> None:
+    if rows > MOST_ROWS or size > MOST_BYTES:
+        found = f"{rows:,} rows" if rows > MOST_ROWS else f"{size / 1e9:.1f} GB"
+        raise InputError(
+            f"{name} has {found}. The limit is {MOST_ROWS:,} rows and {MOST_BYTES / 1e9:.0f} GB: "
+            "give a part of it"
+        )
+
+
+def from_rows(
+    obs: np.ndarray,
+    action: np.ndarray,
+    reward: np.ndarray,
+    terminal: np.ndarray,
+    breaks: dict[str, np.ndarray],
+    spaces: tuple[Space, Any],
+    next_obs: np.ndarray | None = None,
+) -> Log:
+    """From rows in order of time, in which NaN is a missing value.
+
+    Row t holds sₜ and the action then taken. Unless ``next_obs`` is given, s′ is in the next row,
+    if none of ``breaks`` marks row t. "episode ends" is the break after which an episode starts.
+    """
+    obs, action = obs.reshape(len(obs), -1), action.reshape(len(obs), *action.shape[1:])
+    last = np.arange(len(obs)) == len(obs) - 1
+    breaks = breaks | {"episode ends": breaks.get("episode ends", False) | last}
+    ended = breaks["episode ends"] | (terminal == 1)
+    if next_obs is None:
+        next_obs = np.where((terminal == 1)[:, None], obs, np.roll(obs, -1, axis=0))
+        causes = {cause: marked & (terminal != 1) for cause, marked in breaks.items()}
+    else:
+        next_obs, causes = next_obs.reshape(obs.shape), {}
+    columns = (obs, action, reward, terminal, next_obs)
+    whole = [np.isfinite(x).reshape(len(obs), -1).all(1) for x in columns]
+    causes["missing value"] = ~np.all(whole, axis=0)
+
+    keep, left_out = np.ones(len(obs), bool), {}
+    for cause, marked in causes.items():
+        if count := int(np.sum(keep & marked)):
+            left_out[cause] = count
+        keep &= ~marked
+    if keep.sum() < 2:
+        raise InputError(f"fewer than two transitions are left of {len(obs)} rows: {left_out}")
+    episode = np.cumsum(np.roll(ended, 1))[keep]
+    task, flat = _task(spaces[0], spaces[1], action[keep])
+    starts = np.diff(episode, prepend=-1) != 0
+    return Log(
+        obs[keep], flat, reward[keep], next_obs[keep], terminal[keep] == 1, left_out, starts, task
+    )
+
+
+def _task(observations: Space, declared: Any, action: np.ndarray) -> tuple[Task, np.ndarray]:
+    """``declared`` is an environment's action space, the names of the actions, or None."""
+    if declared is None or isinstance(declared, tuple):
+        space: Space = _action_space(action, declared or ())
+    else:
+        limit = float(np.abs(action).max()) or 1.0
+        space = read_spaces(NAME, declared, declared, limit)[1]
+    domain = space.domain
+    if not isinstance(space, Numbers) or action[0].size != domain.dimension:
+        raise InputError(f"actions of shape {action.shape[1:]} do not fit action_space")
+    if CATEGORY not in domain.kinds and np.all(domain.low == domain.high):
+        raise InputError(
+            f"the logged actions are flat: all are {action[0]}, so none can be compared"
+        )
+    flat = action.reshape(len(action), -1).astype(float)
+    if space.kind == CATEGORY and np.any(
+        (flat % 1 != 0) | (flat < space.low) | (flat > space.high)
+    ):
+        raise InputError(
+            f"actions must be whole numbers from {min(space.low)} to {max(space.high)}"
+        )
+    return Task({"env": NAME}, observations, space), flat
+
+
+def _action_space(action: np.ndarray, names: tuple[str, ...]) -> Numbers:
+    low, high = np.array(action.min(0), float), np.array(action.max(0), float)
+    if action[0].size == 1:
+        seen = np.unique(action)
+        # A file's spelling, 1 or 1.0, says nothing. There, all whole numbers in a range must occur.
+        counted = names and len(seen) <= _MOST_CHOICES and np.all(np.diff(seen) == 1)
+        if action.dtype.kind in "biu" or (counted and len(seen) > 1 and seen[0] % 1 == 0):
+            return Numbers.finite(int(seen[-1]) - int(seen[0]) + 1, int(seen[0]), names)
+    return Numbers.box(low, high, names)

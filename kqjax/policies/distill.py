@@ -1,0 +1,99 @@
+"""A policy with few atoms that acts like a larger one.
+
+KOMP keeps Q, most of whose detail decides no action. Here the atoms, their weights and the
+bandwidths all move, to lower the regret of the small policy's actions under the large one's Q.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from kqjax.policies import teaching
+from kqjax.policies.policy import Policy
+from kqjax.policies.teaching import Lessons
+from kqjax.rkhs.domain import Domain
+from kqjax.rkhs.expansion import KernelExpansion, from_atoms
+from kqjax.rkhs.kernels import Kernel
+
+_STATES, _STEPS, _BATCH = 8192, 4000, 256
+_RATE, _TEMPERATURE, _LEVEL = 0.02, 0.1, 1.0
+
+
+def distill(teacher: Policy, start: Policy, visited: np.ndarray | None) -> Policy:
+    """Move the atoms of ``start``. ``visited`` holds the codes of observations that matter most."""
+    obs = teaching.around_atoms(teacher, _STATES)
+    if visited is not None:  # half of them, since a small policy will stray a little
+        obs[::2] = visited[np.random.default_rng(0).integers(len(visited), size=_STATES // 2)]
+    taught = teaching.lessons(teacher, obs)
+    prior = float(taught.q.mean())
+    f = teaching.fitted(teacher.expansion.kernel, teaching.atoms_of(start), taught, prior)
+    kernel, centers, weights, level = _descend(
+        f, taught, prior, teacher.observations.domain, teacher.actions.domain
+    )
+    moved = from_atoms(kernel, np.asarray(centers).T, np.asarray(weights))
+    return teacher.replace(expansion=moved, prior=level)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _descend(
+    f: KernelExpansion, taught: Lessons, prior: float, seen: Domain, done: Domain
+) -> tuple[Kernel, Array, Array, Array]:
+    spread = taught.q.max(-1) - taught.q.min(-1)
+    gap = jnp.maximum(spread.mean(), jnp.finfo(spread.dtype).tiny)
+    unit = jnp.maximum(taught.q.std(), gap)
+    best = taught.q.max(-1, keepdims=True)
+    movable = ~np.concatenate([seen.hot | seen.whole, done.hot | done.whole])
+    reach = jnp.where(
+        movable, jnp.minimum(f.bandwidth, 2 * f.centers.std(1) + 1e-3 * f.bandwidth), 0
+    )
+    low, high = (
+        np.concatenate([np.full(seen.width, x), y])[:, None]
+        for x, y in ((-np.inf, done.low), (np.inf, done.high))
+    )
+
+    def model(p: dict[str, Array]) -> tuple[Kernel, Array, Array, Array]:
+        """Every parameter is a change of order 1."""
+        centers = jnp.clip(f.centers + reach[:, None] * p["centers"], low, high)
+        weights = f.weights * jnp.exp(p["gain"]) + gap * p["weights"]
+        return (
+            f.kernel.widened(jnp.exp(p["bandwidth"])),
+            centers,
+            weights,
+            prior + unit * p["prior"],
+        )
+
+    def loss(p: dict[str, Array], rows: Array) -> Array:
+        kernel, centers, weights, level = model(p)
+        q = jax.vmap(functools.partial(teaching.values, kernel, centers, weights))(
+            taught.obs[rows], taught.actions[rows]
+        )
+        theirs = (taught.q[rows] - best[rows]) / (_TEMPERATURE * gap)
+        ours = jax.nn.log_softmax(q / (_TEMPERATURE * gap))
+        disagreement = -jnp.sum(jax.nn.softmax(theirs) * ours, -1).mean()
+        return disagreement + _LEVEL * jnp.mean(((level + q - taught.q[rows]) / unit) ** 2)
+
+    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0, _RATE, _STEPS // 20, _STEPS))
+
+    def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
+        p, state = carry
+        rows = jax.random.randint(key, (_BATCH,), 0, len(taught.obs))
+        updates, state = optimizer.update(jax.grad(loss)(p, rows), state)
+        return (optax.apply_updates(p, updates), state), None
+
+    like = {
+        "centers": f.centers,
+        "weights": f.weights,
+        "gain": f.weights,
+        "bandwidth": f.bandwidth,
+        "prior": gap,
+    }
+    start = jax.tree.map(jnp.zeros_like, like)
+    (p, _), _ = lax.scan(
+        step, (start, optimizer.init(start)), jax.random.split(jax.random.key(0), _STEPS)
+    )
+    return model(p)

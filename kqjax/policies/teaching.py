@@ -1,0 +1,91 @@
+"""Lessons from a policy: its Q around its greedy action, and a new expansion fitted to them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kqjax.policies.policy import Policy, greedy_codes
+from kqjax.rkhs.domain import CATEGORY, Domain
+from kqjax.rkhs.expansion import KernelExpansion, from_atoms
+from kqjax.rkhs.kernels import Kernel
+from kqjax.rkhs.products import dot
+
+_LINE = 9  # points along each dimension of the action
+
+
+class Lessons(NamedTuple):
+    obs: Array  # [n, p]
+    actions: Array  # [n, dimension, line, q] the greedy action, varied in one dimension at a time
+    q: Array  # [n, dimension, line]
+
+
+def atoms_of(policy: Policy) -> np.ndarray:
+    return np.asarray(policy.expansion.points)[np.asarray(policy.expansion.live)]
+
+
+def around_atoms(policy: Policy, count: int) -> np.ndarray:
+    """Observations between each atom and its near neighbours: where the policy has been."""
+    domain, rng = policy.observations.domain, np.random.default_rng(0)
+    obs = atoms_of(policy)[:, : domain.width]
+    near = np.argsort(distances(policy.expansion.kernel, obs, obs), axis=1)[:, :6]
+    first = np.arange(count) % len(obs)
+    second = near[first, rng.integers(near.shape[1], size=count)]
+    share = np.where(domain.hot, 0, rng.random((count, 1)))
+    return (obs[first] + share * (obs[second] - obs[first])).astype(obs.dtype)
+
+
+def distances(kernel: Kernel, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Between observations, as the kernel measures them."""
+    from scipy.spatial.distance import cdist
+
+    transform = np.asarray(kernel.metric(some.shape[1]), float)
+    return cdist(some @ transform, others @ transform)
+
+
+@jax.jit
+def lessons(policy: Policy, obs: Array) -> Lessons:
+    f, actions = policy.expansion, _lines(policy.actions.domain, greedy_codes(policy, obs))
+    q = lax.map(
+        lambda x: values(f.kernel, f.centers, f.weights, *x), (obs, actions), batch_size=256
+    )
+    return Lessons(obs, actions, policy.prior + q)
+
+
+def values(kernel: Kernel, centers: Array, weights: Array, obs: Array, actions: Array) -> Array:
+    """The expansion at one observation and its lines of actions."""
+    return dot(kernel.trailing(actions, centers), weights * kernel.leading(obs, centers))
+
+
+def _lines(domain: Domain, best: Array) -> Array:
+    counts = [n for n, kind in zip(domain.counts, domain.kinds, strict=True) if kind == CATEGORY]
+    length = max(counts) if domain.discrete else max([_LINE, *counts])
+    along = jnp.linspace(jnp.array(domain.least), jnp.array(domain.greatest), length)
+    along = domain.snap(domain.encode(jnp.where(domain.hot[domain.firsts], along.round(), along)))
+    varied = np.arange(domain.dimension)[:, None, None] == domain.source
+    return jnp.where(varied, along, best[:, None, None])
+
+
+def fitted(kernel: Kernel, points: np.ndarray, taught: Lessons, prior: float) -> KernelExpansion:
+    """The weights on ``points`` that best match the lessons, above all their differences."""
+    f = from_atoms(kernel, points, np.zeros(len(points)))
+    gram, moment = 1e-4 * np.eye(len(points)), np.zeros(len(points))
+    for start in range(0, len(taught.obs), 128):
+        part = Lessons(*(x[start : start + 128] for x in taught))
+        rows, targets = (np.asarray(x, float) for x in _rows(f, part, prior))
+        gram, moment = gram + rows.T @ rows, moment + targets @ rows
+    return f.replace(weights=jnp.asarray(np.linalg.solve(gram, moment) @ np.asarray(f.root), float))
+
+
+@jax.jit
+def _rows(f: KernelExpansion, part: Lessons, prior: float) -> tuple[Array, Array]:
+    rows = (
+        f.kernel.trailing(part.actions, f.centers)
+        * f.kernel.leading(part.obs, f.centers)[:, None, None]
+    )
+    both = jnp.concatenate([dot(rows, f.root.T), part.q[..., None] - prior], axis=-1)
+    # The level of Q decides no action, so it counts for less than the differences along a line.
+    both = (both - 0.9 * both.mean(axis=2, keepdims=True)).reshape(-1, both.shape[-1])
+    return both[:, :-1], both[:, -1]

@@ -1,0 +1,49 @@
+"""The folder that ``fit`` writes: a policy file, and how it was made."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from kqjax.core.errors import InputError
+from kqjax.core.text import read_text
+from kqjax.policies.policy import Policy
+from kqjax.storage import policy_file
+from kqjax.storage.files import check_format, make_folder, write_atomically
+from kqjax.storage.folder import CHECKPOINT, FIT
+
+FORMAT = 1
+POLICY = "policy.npz"
+
+
+class FitFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+
+    def exists(self) -> bool:
+        return (self.path / FIT).is_file() and not (self.path / CHECKPOINT).exists()
+
+    def refuse_if_taken(self, overwrite: bool) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        if (self.path / CHECKPOINT).exists():
+            raise InputError(f"{self.path} holds a training run. Choose another folder")
+        for name in () if overwrite else (FIT, POLICY):
+            if (self.path / name).exists():
+                raise InputError(
+                    f"{self.path} already holds {name}. Choose another folder, or ask to overwrite"
+                )
+
+    def save(self, policy: Policy, report: dict[str, Any]) -> None:
+        make_folder(self.path)
+        write_atomically(self.path / POLICY, policy_file.content(policy))
+        text = json.dumps({"format": FORMAT} | report, indent=1) + "\n"
+        write_atomically(self.path / FIT, text.encode())
+
+    def report(self) -> dict[str, Any]:
+        try:
+            report = dict(json.loads(read_text(self.path / FIT)))
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self.path / FIT} is damaged: {error}") from error
+        check_format(self.path / FIT, report.get("format"), FORMAT)
+        return report

@@ -1,0 +1,92 @@
+import shlex
+import shutil
+
+import pytest
+from probes import TESTS
+
+import kqjax
+
+
+def test_from_training_to_export(command, tmp_path):
+    train = shlex.split("train probes:Chain --seeds 2 --steps 4e2")
+    train += ["--set", "capacity=16", "env_params.prize=7"]
+    out, err = command(*train, "--set", "discount=.5")
+    assert "Chosen automatically" in out
+    assert "step 400/400: median return 7.0" in err
+    folder = tmp_path / "runs" / "probes-Chain"
+    assert kqjax.load_run(folder).config.discount == 0.5
+    assert "runs/probes-Chain-2" in command(*train)[0]
+
+    assert "600 steps" in command("resume", folder, "--steps", 600)[0]
+    assert (
+        "3 episodes each: median of the means 7.00" in command("eval", folder, "--episodes", 3)[0]
+    )
+    command("plot", folder, "--animate")
+    assert all(
+        (folder / name).stat().st_size > 5000 for name in ("curves.png", "maps.png", "rollout.gif")
+    )
+    command("export", folder, "p.npz", "--atoms", 3)
+    assert kqjax.load_policy("p.npz").order == 3
+    assert "exists" in command("export", folder, "p.npz", code=2)[1]
+
+
+def test_sweep(command):
+    grid = ["--grid", "discount=0.5,.9", "bandwidth=[0.2,1],[0.3,1]"]
+    out, _ = command(
+        "sweep", "probes:Chain", "--steps", 400, "--set", "capacity=16", *grid, "--out", "s"
+    )
+    assert kqjax.load_run("s").summary["grid"] == {
+        "discount": [0.5, 0.9],
+        "bandwidth": [[0.2, 1], [0.3, 1]],
+    }
+    assert "95% interval" in out
+    command("plot", "s", "--index", 3)
+
+
+def test_eval_in_gymnasium(command):
+    shutil.copytree(TESTS / "fixtures" / "format-1" / "least-squares", "a")
+    outputs = [
+        command("eval", "a", "--gymnasium", "--episodes", 2, "--seed", seed)[0]
+        for seed in (1, 1, 2)
+    ]
+    assert "gymnasium:Pendulum-v1" in outputs[0]
+    assert outputs[0] == outputs[1] != outputs[2]
+
+
+def test_presets(command):
+    assert len(command("presets")[0].splitlines()) == 19
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["train", "pendulum", "--set", "discont=0.9"], "Did you mean 'discount'?"),
+        (["train", "pendulum", "--set", "discount"], "KEY=VALUE"),
+        (["train", "pendulum", "--set", "bandwidth=1,2"], "needs 4"),
+        (["train", "pendulum", "--seeds", "0"], "seeds must be in"),
+        (["train", "pendulum", "--processes", "2"], "go together"),
+        (["train", "pendulum", "--stepz", "2"], "unrecognized"),
+        (["resume", "nowhere"], "not a run folder"),
+        (["eval", "."], "not a run folder"),
+        ([], "required"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, tmp_path, args, message):
+    out, err = command(*args, code=2)
+    assert message in err
+    assert (out, err.count("\n")) == ("", 1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_tensorboard_gets_the_metrics(command, tmp_path):
+    from tensorboardX.proto.event_pb2 import Event
+
+    train = "train probes:Chain --seeds 2 --steps 400 --set capacity=16 --tensorboard --out a"
+    command(*shlex.split(train))
+    (path,) = (tmp_path / "a/tensorboard/seed=1").iterdir()
+    data, found = path.read_bytes(), []
+    while data:  # each record: its length, a checksum, the event, and a checksum
+        size = int.from_bytes(data[:8], "little")
+        event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]
+        found += [x.simple_value for x in event.summary.value if x.tag == "model_order"]
+    assert found == kqjax.load_run("a").metrics["model_order"][1].tolist()

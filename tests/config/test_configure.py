@@ -1,0 +1,131 @@
+import re
+
+import gymnasium
+import numpy as np
+import pytest
+from probes import Chain, HostChain
+
+import kqjax
+from kqjax.config.presets import descriptions as presets
+
+CLEAN = """env = "Pendulum-v1"
+steps = 100000
+bandwidth = [1.0, 1.0, 2.0, 6.0]
+explore_end = 1.0
+# réglé
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.replace("\n", "\r").encode(),
+        CLEAN.replace("100000", "1e5").encode(),
+        CLEAN.replace("100000", "100_000").encode(),
+        CLEAN.replace(".0", "").encode(),
+    ],
+)
+def test_a_file_as_people_save_it(content, tmp_path):
+    (tmp_path / "clean.toml").write_text(CLEAN, encoding="utf-8")
+    (tmp_path / "mes réglages.toml").write_bytes(content)
+    config = kqjax.configure(str(tmp_path / "mes réglages.toml"))
+    assert repr(config) == repr(kqjax.configure(tmp_path / "clean.toml"))  # repr tells 1 from 1.0
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.encode("cp1252"), "line 5, is not UTF-8"),
+        (b"env = Pendulum", "not valid TOML"),
+        (b"steps = 5", "names no environment"),
+    ],
+)
+def test_a_bad_file(content, message, tmp_path):
+    (tmp_path / "a.toml").write_bytes(content)
+    with pytest.raises(kqjax.InputError, match=message):
+        kqjax.configure(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    ("source", "settings", "message"),
+    [
+        ("pendulum", {"bandwith": [1]}, "Did you mean 'bandwidth'?"),
+        ("pendulum", {"bandwidth": [1, 1]}, "has 2 numbers, but Pendulum-v1 needs 4"),
+        ("pendulum", {"bandwidth": [1, 1, 0, 1]}, "bandwidth must be in (0, inf)"),
+        ("pendulum", {"discount": 1}, "discount must be in [0, 1)"),
+        ("pendulum", {"discount": float("nan")}, "not nan"),
+        ("pendulum", {"steps": 1000.5}, "whole number"),
+        ("pendulum", {"steps": True}, "must be a number"),
+        ("pendulum", {"steps": 100}, "before the first fit"),
+        ("pendulum", {"rule": "hybird"}, "Did you mean 'hybrid'?"),
+        ("pendulum", {"value_min": 1, "value_max": 0}, "below value_max"),
+        ("pendulum", {"env_params": {"max_torqe": 1}}, "Did you mean 'max_torque'?"),
+        ("pendulum", {"env_params": {"g": "ten"}}, "must be a number"),
+        ("paper-16", {"step_size": 1.5}, "step_size must be in (0, 1]"),
+        ("paper-16", {"batch_size": 4}, "needs replay"),
+        ("pendulm", {}, "Did you mean 'pendulum'?"),
+        ("missing.toml", {}, "cannot read"),
+        ("nowhere:Env", {}, "No module named 'nowhere'"),
+        ("gymnasium:Nothing-v0", {}, "Gymnasium cannot make"),
+        ("Breakout-MinAtar", {}, "400 observation and 1 action dimensions. The limit is 64 and 12"),
+        (
+            "gymnasium:CliffWalking-v1",
+            {"rule": "kq", "kernel": "gausian"},
+            "Did you mean 'gaussian'?",
+        ),
+        (
+            "gymnasium:HalfCheetah-v5",
+            {"rule": "kq"},
+            "23 dimensions and 1 discrete choice(s). The limit is 16",
+        ),
+        (
+            "Pendulum-v1",
+            {"rule": "learned-metric", "kernel": "gaussian"},
+            "needs the matern kernel",
+        ),
+        (HostChain, {"env_params": {"speed": 1}}, "takes no argument 'speed'"),
+        (HostChain(), {"env_params": {"speed": 1}}, "cannot change a Gymnasium object"),
+        ("probes:Chian", {}, "probes has no attribute 'Chian'"),
+        (42, {}, "neither a gymnax nor a Gymnasium"),
+    ],
+)
+def test_mistakes_are_named(source, settings, message):
+    with pytest.raises(kqjax.InputError, match=re.escape(message)) as caught:
+        kqjax.configure(source, **settings)
+    assert "\n" not in str(caught.value)
+
+
+def test_every_preset_is_valid():
+    assert list(presets()) == [
+        "cartpole",
+        "pendulum",
+        "mountain-car",
+        *(f"paper-{n}" for n in range(1, 17)),
+    ]
+    for name in presets():
+        config = kqjax.configure(name)
+        assert kqjax.configure(config) == config
+
+
+def test_parameters_reach_the_environment():
+    env = Chain()
+    for config in (
+        kqjax.configure((env, env.default_params.replace(prize=3.0))),
+        kqjax.configure(env, env_params=env.default_params.replace(prize=3.0)),
+        kqjax.configure("probes:Chain", env_params={"prize": 3}),
+        kqjax.configure(Chain, env_params={"prize": 3}),
+    ):
+        assert config.task.params.prize == config.task.train_params.prize == 3
+    assert kqjax.configure("gymnasium:Pendulum-v1", env_params={"g": 3}).task.env.unwrapped.g == 3
+
+
+def test_an_unbounded_action_space_gets_a_box():
+    env = HostChain()
+    env.action_space = gymnasium.spaces.Box(np.float32([-np.inf, 0]), np.inf)
+    actions = kqjax.configure(env, action_limit=2).task.actions
+    assert (actions.low, actions.high) == ((-2, 0), (2, 2))

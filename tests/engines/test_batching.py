@@ -1,0 +1,186 @@
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from probes import RULES
+
+import kqjax
+from kqjax.engines import memory
+from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
+from kqjax.training import loop
+
+PROBE = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
+
+
+def small(rule, **more):
+    replay = {"kq": "uniform", "hybrid": "prioritized"}.get(rule, "none")
+    settings = {
+        "steps": 300,
+        "bandwidth": [1, 1, 4, 2],
+        "capacity": 96,
+        "fit_every": 100,
+        "refresh_every": 100,
+        "sweeps": 5,
+    }
+    if rule == "learned-metric":
+        settings |= {"bandwidth": "auto", "warmup_steps": 100}
+    more = {
+        "parsimony": 8,
+        "explore_steps": 200,
+        "buffer_size": 200,
+        "eval_every": 150,
+        "eval_episodes": 2,
+    } | more
+    return kqjax.configure("Pendulum-v1", rule=rule, replay=replay, **settings | more)
+
+
+def run(config, key, discount, bandwidth):
+    config = config.replace(discount=discount, bandwidth=config.bandwidth and bandwidth)
+    state, metrics = kqjax.advance(config, kqjax.init(config, key), 300)
+    return state.policy.value(PROBE), metrics.model_order, metrics.train_loss
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_vmap_over_keys_and_settings_matches_one_by_one(float64, rule):
+    config, keys = small(rule), jax.random.split(jax.random.key(0), 3)
+    discounts, bandwidths = (
+        jnp.array([0.9, 0.9, 0.5]),
+        jnp.array([[1, 1, 4, 2.0]] * 2 + [[2, 2, 4, 3]]),
+    )
+    batched = jax.jit(jax.vmap(run, (None, 0, 0, 0)))
+    together = batched(config, keys, discounts, bandwidths)
+    for i in range(3):
+        alone = jax.jit(run)(config, keys[i], discounts[i], bandwidths[i])
+        chex.assert_trees_all_close(jax.tree.map(lambda x, i=i: x[i], together), alone, rtol=1e-6)
+    assert not np.allclose(together[0][0], together[0][1]), "seeds must differ"
+    other_neighbours = batched(
+        config, keys.at[1:].set(jax.random.key(9)), discounts.at[2].set(0.1), bandwidths
+    )
+    np.testing.assert_array_equal(other_neighbours[0][0], together[0][0])
+
+
+@pytest.mark.parametrize("rule", ["hybrid", "least-squares"])
+def test_how_a_run_is_cut_into_calls_changes_nothing(rule):
+    config = small(rule)
+    start = kqjax.init(config, jax.random.PRNGKey(0))
+    whole, cut = kqjax.advance(config, start, 300)[0], start
+    for steps in (1, 99, 0, 37, 163):
+        cut, _ = kqjax.advance(config, cut, steps)
+    chex.assert_trees_all_equal(whole, cut)
+
+
+def lowered(config, platform):
+    """The lines of the vmapped loop as the platform's compiler gets it, and its state's shapes."""
+    keys = jax.random.split(jax.random.key(0), 4)
+    states = jax.eval_shape(jax.vmap(lambda key: kqjax.init(config, key)), keys)
+    leaves, tree = jax.tree.flatten(states)
+
+    def step(*leaves):
+        advance = jax.vmap(lambda state: kqjax.advance(config, state, 100))
+        return jax.tree.leaves(advance(jax.tree.unflatten(tree, leaves)))
+
+    text = jax.export.export(jax.jit(step), platforms=[platform])(*leaves).mlir_module()
+    return [line for line in text.splitlines() if not line.startswith("#loc")], states
+
+
+@pytest.mark.parametrize("rule", ["least-squares", "learned-metric"])
+def test_a_cpu_gets_no_batched_lapack_call(rule):
+    """One on each device can deadlock; see ``lanes.lane_by_lane``."""
+    code, _ = lowered(small(rule), "cpu")
+    calls = [line for line in code if "@lapack" in line]
+    assert len(calls) >= 4
+    assert not [line for line in calls if "tensor<4x" in line]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("rule", RULES)
+def test_lowering_for_accelerators(rule, platform):
+    # Large enough for the path that streams on a CPU.
+    code, states = lowered(small(rule, capacity=512), platform)
+    products = [line for line in code if "dot_general" in line]
+    assert len(products) > 5
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert not [
+        line
+        for line in code
+        if re.search(r"[<x]f64>|callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", line)
+    ]
+    # A batched predicate would make a loop choose between its old and new carry, buffer and all.
+    rows = "x".join(map(str, states.agent.buffer.rows.shape))
+    assert not [line for line in code if "stablehlo.select" in line and f"<{rows}xf32>" in line]
+
+
+def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
+    traces = []
+    original = loop.run_until
+    monkeypatch.setattr(loop, "run_until", lambda *args: traces.append(1) or original(*args))
+    config = kqjax.configure(
+        "probes:Chain", rule="semi-gradient", steps=600, bandwidth=[0.2, 0.4], capacity=16
+    )
+    grid = {
+        "parsimony": [1e6, 0.1],  # the first prunes everything
+        "step_size": [0.2, 0.4],
+        "averaging_rate": [0.9],
+        "discount": [0.5],
+        "regularizer": [1e-6],
+        "bandwidth": [[0.2, 0.4], [0.3, 0.4]],
+    }
+    result = kqjax.sweep(config, grid, seeds=2, out=tmp_path)
+    assert len(traces) == 1
+    assert len(result) == 16
+    assert [(row["settings"]["parsimony"], row["iqm"]) for row in result.ranking] == [
+        (0.1, 1)
+    ] * 4 + [(1e6, 0)] * 4
+    best = result.ranking[1]
+    np.testing.assert_allclose(
+        result.policy(best["indices"][0]).expansion.bandwidth[:2], best["settings"]["bandwidth"]
+    )
+    assert kqjax.resume(tmp_path, steps=700).metrics["model_order"][[0, -1], -1].tolist() == [0, 3]
+    assert "parsimony,step_size" in (tmp_path / "metrics.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({"steps": [1, 2]}, "cannot be swept"),
+        ({"step_size": [0.1]}, "does not use"),
+        ({"discount": [2]}, "must be in"),
+        ({}, "needs a grid"),
+    ],
+)
+def test_bad_grids(grid, message):
+    with pytest.raises(kqjax.InputError, match=message):
+        kqjax.sweep(kqjax.configure("pendulum"), grid)
+
+
+def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64):
+    config = small("hybrid", capacity=32)
+    kept, work = memory.per_seed(config.plan, 32, config.held_out_steps)
+    ways = [{}, {"batching": "vmap", "memory_gb": (2 * kept * 6 + 4.5 * work) / 1e9}]
+    runs = [kqjax.train(config, seeds=5, **way) for way in ways]
+    assert runs[1].summary["machine"]["wave"] in (1, 3)  # waves of three, split as capacity grew
+    assert runs[0].summary["results"][0]["chosen"]["capacity"] > 32
+    assert not runs[0].metrics["overflows"].any()
+    for name, values in runs[0].metrics.items():
+        np.testing.assert_allclose(runs[1].metrics[name], values, rtol=1e-5, err_msg=name)
+    roomy = small("hybrid")
+    alone, _ = kqjax.advance(roomy, kqjax.init(roomy, jax.random.key(3)), 300)
+    np.testing.assert_allclose(runs[0].policy(3).value(PROBE), alone.policy.value(PROBE), rtol=1e-6)
+
+
+def test_a_batch_that_cannot_fit_is_refused_with_the_numbers(tmp_path):
+    with pytest.raises(
+        kqjax.InputError, match=r"need [\d.]+ GB of state .* 0.5 GB a device is free"
+    ):
+        kqjax.train(kqjax.configure("paper-8"), seeds=1000, out=tmp_path / "a", memory_gb=0.5)
+    assert not (tmp_path / "a").exists()
+
+
+def test_statistics():
+    assert interquartile_mean(np.array([np.nan, 1, 2, 3, 4, 5, 6, 1000])) == 3.5
+    low, high = bootstrap_interval(np.random.default_rng(0).normal(size=400))
+    assert low < 0 < high
+    assert 0.15 < high - low < 0.28  # 2 × 1.96 × 1.09 / √400

@@ -1,0 +1,70 @@
+"""Memory limits and the compilation cache."""
+
+import os
+
+import pytest
+from probes import finish, python
+
+from kqjax.engines import memory
+
+V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+V2 = "memory.max", "memory.current", "inactive_file"
+
+
+@pytest.mark.parametrize(
+    ("names", "groups", "mount", "place"),
+    [
+        (V2, "0::/jobs/7", "/ /sys/fs/cgroup rw - cgroup2 cgroup2 rw", "jobs/7"),
+        (
+            V1,
+            "3:cpu:/\n2:memory:/jobs/7\n0::/",
+            "/ /sys/fs/cgroup rw - cgroup cgroup rw,memory",
+            "jobs/7",
+        ),
+        (V1, "2:memory:/box/a/b", "/box /sys/fs/cgroup rw shared:1 - cgroup x rw,memory", "a/b"),
+    ],
+    ids=["v2", "v1", "v1 in a container"],
+)
+def test_the_tightest_control_group_counts_less_what_is_in_use(
+    names, groups, mount, place, tmp_path
+):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(groups)
+    (tmp_path / "proc/self/mountinfo").write_text(
+        f"1 1 0:1 / /proc rw - proc proc rw\n2 1 0:2 {mount}"
+    )
+    own = tmp_path / "sys/fs/cgroup" / place
+    own.mkdir(parents=True)
+    for folder, limit, used in (
+        (own, 900, 100),
+        (own.parent, 1000, 700),
+        (own.parents[1], "max", 1),
+    ):
+        (folder / names[0]).write_text(f"{limit}\n")
+        (folder / names[1]).write_text(f"{used}\n")
+        (folder / "memory.stat").write_text(f"anon 3\n{names[2]} 50\n")
+    assert memory.cgroup_room(tmp_path) == [850, 350]
+    assert memory.cgroup_room(tmp_path / "nowhere") == []
+
+
+def test_the_cache_is_used_and_may_be_damaged_unusable_or_off(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    code = """
+import jax, kqjax
+hits = []
+jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
+kqjax.tune_cpu(1)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+print(jax.jit(lambda x: x * 3)(2), sum(hits))
+"""
+
+    def run(home, **env):
+        return finish(python("-c", code, env={"XDG_CACHE_HOME": str(home), **env}))
+
+    assert run(tmp_path) == ("6 0\n", "")
+    assert run(tmp_path) == ("6 1\n", "")
+    assert run(tmp_path, KQJAX_CACHE="0") == ("6 0\n", "")
+    (entry,) = tmp_path.glob("kqjax/*/*-cache")
+    entry.write_bytes(entry.read_bytes()[:-20])
+    assert run(tmp_path) == ("6 0\n", "")
+    assert run(os.devnull) == ("6 0\n", "")

@@ -1,0 +1,39 @@
+"""Compressing a policy, and merging several."""
+
+import numpy as np
+import pytest
+from probes import TESTS
+
+import kqjax
+
+
+def bandit(low, high, best, **settings):
+    """A policy for states in [low, high], where the action ``best(state)`` pays most."""
+    rng = np.random.default_rng(0)
+    obs, action = rng.uniform(low, high, (1500, 1)), rng.uniform(-1, 1, (1500, 1))
+    action[:2, 0] = -1, 1
+    reward = -((action - best(obs))[:, 0] ** 2)
+    return kqjax.fit(obs, action, reward, obs, np.ones(1500, bool), capacity=64, **settings)
+
+
+@pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
+def test_merging_and_compressing_keep_the_behaviour(rule):
+    def best(obs):
+        return 0.6 * np.sin(2 * obs)
+
+    halves = [bandit(-2, 0, best, rule=rule), bandit(0, 2, best, rule=rule)]
+    merged, obs = kqjax.merge(halves), np.linspace(-1.9, 1.9, 40)[:, None]
+    small = merged.compress(atoms=14, observations=obs)
+    assert small.order == 14
+
+    def regret(policy):
+        return np.mean((policy(obs) - best(obs)) ** 2)
+
+    assert min(map(regret, halves)) > 0.05
+    assert max(regret(merged), regret(small)) < 0.01
+
+
+def test_policies_of_different_kinds_are_not_merged():
+    paths = ("format-1/policy.npz", "format-2/policy.npz")
+    with pytest.raises(kqjax.InputError, match=r"Gaussian kernel.*Matern kernel"):
+        kqjax.merge([kqjax.load_policy(TESTS / "fixtures" / path) for path in paths])

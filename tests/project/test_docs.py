@@ -1,0 +1,110 @@
+"""The code in the README, the manual and the docstrings runs, and the manual is complete."""
+
+import doctest
+import re
+import shlex
+
+import jax
+import numpy as np
+import pytest
+from probes import TESTS
+
+import kqjax
+from benchmarks.support import yardsticks
+from kqjax import cli
+from kqjax.config import configure
+from kqjax.config.config import specs
+from kqjax.envs import lookup
+from kqjax.rkhs import expansion, komp
+
+ROOT = TESTS.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+pytestmark = pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+
+
+def text(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", text(page), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(kqjax, "tune_cpu", lambda *_, **__: None)  # JAX has started
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if blocks(p, "python") and p.name != "formats.md"],
+    ids=lambda p: p.name,
+)
+def test_python(page):
+    exec("\n".join(blocks(page, "python")), {"__name__": __name__})
+
+
+def run_commands(page):
+    commands = [
+        shlex.split(part) for block in blocks(page, "sh") for part in re.split(r"&&|\n", block)
+    ]
+    ours = [words[1:] for words in commands if words and words[0].endswith("kqjax")]
+    assert ours
+    for words in ours:
+        assert cli.main(words) == 0, words
+
+
+def test_the_manuals_commands():
+    run_commands("docs/command-line.md")
+
+
+def test_the_first_command_solves_pendulum_and_numpy_can_run_the_result(tmp_path):
+    run_commands("README.md")
+    assert (tmp_path / "runs/pendulum/maps.png").exists()
+    policy = kqjax.load_policy("runs/pendulum")
+    original = yardsticks.pendulum_returns(policy).mean()
+    assert original > -160
+
+    kqjax.save_policy(policy, "policy.npz")
+    code, names = blocks("docs/formats.md", "python")[0], {}
+    exec(code, names)
+
+    def act(batch):
+        return np.stack([names["act"](obs) for obs in np.asarray(batch)])
+
+    exported = yardsticks.pendulum_returns(
+        lambda obs: jax.pure_callback(act, jax.ShapeDtypeStruct((500, 1), "f"), obs)
+    )
+    assert abs(exported.mean() / original - 1) < 0.01
+
+
+def test_the_example_config(tmp_path):
+    (tmp_path / "a.toml").write_text(blocks("docs/settings.md", "toml")[0])
+    assert kqjax.configure("a.toml").task.params.g == 9.81
+
+
+@pytest.mark.parametrize("module", [configure, expansion, komp])
+def test_docstrings(module):
+    result = doctest.testmod(module)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+def test_everything_public_is_documented():
+    assert [
+        name for name in [*specs(), *lookup.KEYS] if f"`{name}`" not in text("docs/settings.md")
+    ] == []
+    assert [
+        name for name in kqjax.__all__ if not re.search(rf"[`.]{name}\b", text("docs/api.md"))
+    ] == []
+    flags = set(re.findall(r'"(--[a-z-]+)"', text("kqjax/cli/arguments.py")))
+    assert len(flags) > 20
+    assert [flag for flag in flags if flag not in text("docs/command-line.md")] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", text(page))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,66 @@
+"""What each release stored still opens."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+from probes import TESTS
+
+import kqjax
+
+FIXTURES = TESTS / "fixtures"
+RUNS = [
+    "format-1/least-squares",
+    "format-1/prioritized",
+    "format-1/gymnasium",
+    "format-2/learned-metric",
+]
+
+
+def assert_as_stored(policy, name):
+    version, _, name = name.partition("/")
+    expected = json.loads((FIXTURES / version / "expected.json").read_text())[name]
+    np.testing.assert_allclose(
+        policy.q(expected["obs"], expected["action"]), expected["q"], rtol=1e-3
+    )
+
+
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+@pytest.mark.parametrize("name", RUNS)
+def test_runs_open_and_go_on(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
+    old = kqjax.load_run(folder)
+    assert_as_stored(old.policy(0), name)
+    assert kqjax.configure(folder / "config.toml") == old.config
+    new = kqjax.resume(folder, steps=2 * old.summary["step"])
+    np.testing.assert_array_equal(new.metrics["eval_return"][:, :2], old.metrics["eval_return"])
+    assert new.metrics["step"].shape[1] == 4
+    assert kqjax.load_run(folder).config == new.config
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("format-1/policy.npz", RUNS[0]),
+        ("format-2/policy.npz", RUNS[3]),
+        ("format-2/fit", "format-2/fit"),
+    ],
+)
+def test_policies_open(path, name):
+    assert_as_stored(kqjax.load_policy(FIXTURES / path), name)
+
+
+def test_the_manuals_numpy_lines_run_their_own_format_and_fail_on_the_other(tmp_path, monkeypatch):
+    manual = (TESTS.parent / "docs/formats.md").read_text(encoding="utf-8")
+    readers = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
+    obs = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1], [0.8, 0.6, -2]])
+    monkeypatch.chdir(tmp_path)
+    for version in (1, 2):
+        policy, names = kqjax.load_policy(FIXTURES / f"format-{version}/policy.npz"), {}
+        kqjax.save_policy(policy, "policy.npz")
+        exec(readers[version - 1], names)
+        np.testing.assert_allclose([names["act"](x) for x in obs], policy(obs), atol=0.02)
+        with pytest.raises(KeyError):
+            exec(readers[2 - version], {})

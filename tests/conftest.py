@@ -1,7 +1,13 @@
 import os
+from importlib import metadata
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+# Compiling is most of the tests' time. These halve it, and cost a little speed afterwards.
+QUICK_COMPILER = "--xla_backend_optimization_level=1"
+if metadata.version("jaxlib").startswith("0.10."):
+    QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
 
 import jax
 import pytest

@@ -2,15 +2,20 @@
 
 import argparse
 import contextlib
+import io
 import json
 import os
 import pkgutil
 import platform
+import queue
 import re
 import resource
 import shutil
 import subprocess
 import sys
+import tarfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +24,14 @@ import numpy as np
 
 import kqjax
 from benchmarks.support import yardsticks
+from kqjax.engines.process import available_cores
 from kqjax.runs.driver import describe_machine
+from kqjax.storage.files import write_atomically
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
+FIRST_RELEASE = "1054a6b"
 FIRST_SEED = 100  # settings are tuned on seeds below it
 
 _pendulum = jax.jit(yardsticks.pendulum_returns)
@@ -71,20 +79,65 @@ def scores(run: kqjax.Run) -> list[float]:
 
 
 def in_process(
-    module: str, *args: Any, cores: int | None = None, python: str = sys.executable
+    module: str, *args: Any, cores: int | None = None, first: int = 0, python: str = sys.executable
 ) -> Any:
-    """Run a module afresh, on the first ``cores`` cores, and give the JSON on its last line."""
-    command = [python, "-m", module, *map(str, args)]
-    if cores and shutil.which("taskset"):
-        chosen = sorted(os.sched_getaffinity(0))[:cores]
-        command = ["taskset", "-c", ",".join(map(str, chosen)), *command]
+    """Run a module afresh, on ``cores`` cores, and give the JSON on its last line."""
+    command = pinned([python, "-m", module, *map(str, args)], cores, first)
     output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def isolated(function: str, *args: Any, cores: int) -> Any:
+def isolated(function: str, *args: Any, cores: int, first: int = 0) -> Any:
     """``"module:function"`` called in a process of its own. Arguments and result are JSON."""
-    return in_process("benchmarks.support.common", function, json.dumps(args), cores=cores)
+    return in_process(
+        "benchmarks.support.common", function, json.dumps(args), cores=cores, first=first
+    )
+
+
+def remembered(name: str, key: Any, measure: Callable[[], Any]) -> Any:
+    """``measure()``, unless it was already measured under this name and ``key``."""
+    path, stamp = WORK / f"{name}.json", repr(key)
+    if path.exists() and (saved := json.loads(path.read_text()))["key"] == stamp:
+        return saved["result"]
+    result = measure()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, json.dumps({"key": stamp, "result": result}).encode())
+    return result
+
+
+def on_each_core(tasks: list[Callable[[int], Any]]) -> list[Any]:
+    """Call each task, in order, with the number of a core that is free."""
+    free: queue.Queue[int] = queue.Queue()
+    for core in range(cores := available_cores()):
+        free.put(core)
+
+    def run(task: Callable[[int], Any]) -> Any:
+        core = free.get()
+        try:
+            return task(core)
+        finally:
+            free.put(core)
+
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(run, tasks))
+
+
+def checkout(commit: str) -> Path:
+    """A folder that holds the package as it was at ``commit``."""
+    folder = WORK / commit
+    if not (folder / "kqjax").exists():
+        archive = subprocess.check_output(["git", "archive", commit, "kqjax"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def pinned(command: list[str], cores: int | None, first: int = 0) -> list[str]:
+    """``command``, held to ``cores`` cores from the ``first`` on."""
+    if not (cores and shutil.which("taskset")):
+        return command
+    chosen = sorted(os.sched_getaffinity(0))[first : first + cores]
+    return ["taskset", "-c", ",".join(map(str, chosen)), *command]
 
 
 def peak_mb() -> int:

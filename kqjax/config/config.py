@@ -30,7 +30,8 @@ def specs(rule: str | None = None) -> dict[str, Spec]:
 @functools.cache
 def _specs(*rules: type[Settings]) -> dict[str, Spec]:
     found: dict[str, Spec] = {}
-    for part in (Course, *rules, Plan, Evaluation):
+    parts: list[type[Settings]] = [Course, *rules, Plan, Evaluation]
+    for part in parts:
         found = found | part.specs() | found
     return found
 

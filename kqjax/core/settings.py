@@ -38,6 +38,11 @@ def setting(default: Any, kind: type, range: str = "", traced: bool = False, **m
     return struct.field(pytree_node=spec.real or traced, metadata={"spec": spec})
 
 
+def part() -> Any:
+    """A field that holds other ``Settings``. Type checkers need it where a setting comes first."""
+    return struct.field()
+
+
 class Settings(struct.PyTreeNode):
     """The few settings that one part uses. Its fields are settings, or other ``Settings``."""
 
@@ -48,8 +53,8 @@ class Settings(struct.PyTreeNode):
         for field in dataclasses.fields(cls):
             if "spec" in field.metadata:
                 found[field.name] = field.metadata["spec"]
-            elif part := _part(field):
-                found |= part.specs()
+            elif inner := _part(field):
+                found |= inner.specs()
         return found
 
     @classmethod
@@ -57,7 +62,7 @@ class Settings(struct.PyTreeNode):
         """Take what this part needs from a flat table of all settings."""
         return cls(
             **{
-                field.name: part.pick(values) if (part := _part(field)) else values[field.name]
+                field.name: inner.pick(values) if (inner := _part(field)) else values[field.name]
                 for field in dataclasses.fields(cls)
             }
         )

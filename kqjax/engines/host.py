@@ -69,6 +69,7 @@ class HostEngine:
     def _everywhere(self, method: str, *args: Any) -> tuple[list[Any], float]:
         """Each process's answer, and the seconds that it took apart from compiling."""
         start, compiled = time.perf_counter(), self.clock.compile_seconds
+        answers: list[tuple[Any, float, list[Any]]]
         if self._here:
             answers = [(getattr(self._here, method)(*args), self._here.clock.compile_seconds, [])]
         else:
@@ -89,12 +90,10 @@ class HostEngine:
 
 def _stack(arrays: list[np.ndarray]) -> np.ndarray:
     """Padded with zeros to one shape: dictionaries and episodes differ in length."""
-    stack = np.zeros(
-        (len(arrays), *np.max([x.shape for x in arrays], 0).astype(int)), arrays[0].dtype
-    )
-    for row, array in enumerate(arrays):
-        stack[row, *map(slice, array.shape)] = array
-    return stack
+    if not arrays[0].ndim:
+        return np.stack(arrays)
+    shape = np.max([x.shape for x in arrays], axis=0)
+    return np.stack([np.pad(x, [(0, n) for n in shape - x.shape]) for x in arrays])
 
 
 def _checked(task: HostTask) -> HostTask:
@@ -102,9 +101,9 @@ def _checked(task: HostTask) -> HostTask:
     for wrapper in running_statistics.wrappers(task.env):
         if wrapper.update_running_mean:
             message = (
-                f"{type(wrapper).__name__} keeps running statistics. They drift during training, "
-                "and a policy does not hold them, so it is good only in the very object that it "
-                "was trained in. kqjax needs no normalization: remove the wrapper if you can"
+                f"{type(wrapper).__name__} keeps running statistics. They are frozen after the "
+                "warm-up, and left so. A policy does not hold them, so it is good only in the very "
+                "object that it was trained in. kqjax needs no normalization: best remove it"
             )
             warnings.warn(message, TrainingWarning, stacklevel=6)
     if task.make is None:

@@ -127,7 +127,10 @@ class HostSeeds:
             return
         self._take_turn(job)
         told = np.asarray(self._call(_next, job))
+        settled = max(int(job.plan.rule.warmup_steps), reached)
         while reached < target:
+            if reached == settled:  # or stored observations would come to mean something else
+                running_statistics.freeze(job.env.env)
             action, (stopped, crowded, _) = told[:-3], told[-3:]
             if stopped:
                 return

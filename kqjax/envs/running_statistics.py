@@ -15,12 +15,18 @@ def wrappers(env: Any) -> list[Any]:
     return [layer for layer in layers(env) if hasattr(layer, "update_running_mean")]
 
 
-@contextlib.contextmanager
-def frozen(env: Any) -> Iterator[None]:
-    """Hold the statistics still, as Gymnasium advises for evaluation."""
+def freeze(env: Any) -> list[Any]:
+    """Stop the statistics. Gives the wrappers whose statistics were moving."""
     moving = [wrapper for wrapper in wrappers(env) if wrapper.update_running_mean]
     for wrapper in moving:
         wrapper.update_running_mean = False
+    return moving
+
+
+@contextlib.contextmanager
+def frozen(env: Any) -> Iterator[None]:
+    """Hold the statistics still, as Gymnasium advises for evaluation."""
+    moving = freeze(env)
     try:
         yield
     finally:

@@ -67,8 +67,8 @@ class Numbers(Space):
 
     @classmethod
     def box(cls, low: np.ndarray, high: np.ndarray, names: tuple[str, ...] = ()) -> Numbers:
-        bounds = (tuple(map(float, x.flat)) for x in (low, high))
-        return cls(REAL, low.shape, "float32", *bounds, names=names)  # type: ignore[call-arg,misc]
+        least, greatest = (tuple(map(float, x.flat)) for x in (low, high))
+        return cls(REAL, low.shape, "float32", least, greatest, names)
 
     @classmethod
     def unbounded(cls, shape: tuple[int, ...], names: tuple[str, ...] = ()) -> Numbers:

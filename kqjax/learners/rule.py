@@ -28,10 +28,10 @@ class Rule(Settings):
 
     model: Model
     values: Values
+    rows: int = struct.field(pytree_node=False)  # of the buffer
     warmup_steps: int = setting(0, int, COUNT_OR_ZERO, traced=True)
     regularizer: float = setting(1e-6, float, "[0, inf)")  # λ
     buffer_size: int | None = setting(None, int, f"[1, {2**24}]", unset="auto")
-    rows: int = struct.field(pytree_node=False)  # of the buffer
 
     default_steps: ClassVar[int] = 100_000
     action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range

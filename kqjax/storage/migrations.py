@@ -21,7 +21,8 @@ def _from_1(record: dict[str, Any], arrays: Arrays) -> None:
     if old["discrete"]:
         actions = Numbers.finite(len(old["low"]), old["first"])
     else:
-        actions = Numbers.box(*(np.reshape(old[end], old["shape"]) for end in ("low", "high")))
+        low, high = (np.reshape(old[end], old["shape"]) for end in ("low", "high"))
+        actions = Numbers.box(low, high)
     observations = Numbers.unbounded(tuple(record["spaces"]["obs_shape"]))
     record["spaces"] = {"observations": observations.describe(), "actions": actions.describe()}
     renamed = {

@@ -66,7 +66,7 @@ def _typed(leaf: np.ndarray, expected: Any) -> Any:
     if _is_key(expected):
         impl = []
         jax.eval_shape(lambda key: impl.append(jax.random.key_impl(key)), expected)
-        return jax.random.wrap_key_data(leaf, impl=impl[0])
+        return jax.random.wrap_key_data(jnp.asarray(leaf), impl=impl[0])
     as_bytes = leaf.dtype == np.uint8 and leaf.shape[-1] == expected.dtype.itemsize
     if as_bytes and not _is_plain(expected.dtype):
         return np.ascontiguousarray(leaf).view(expected.dtype)[..., 0]

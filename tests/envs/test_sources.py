@@ -92,12 +92,11 @@ def test_running_statistics_stay_with_the_object_and_the_checkpoint(tmp_path):
     with pytest.warns(kqjax.TrainingWarning, match="NormalizeObservation keeps running"):
         kqjax.train(kqjax.configure(env, **QUICK), out=tmp_path)
         kqjax.resume(tmp_path, env=other)
-    assert 660 <= env.obs_rms.count < 665, "training's steps and resets, and not evaluation's"
-    assert env.update_running_mean
+    assert 66 <= env.obs_rms.count < 68, "the steps and resets of the warm-up"
+    assert not env.update_running_mean
     np.testing.assert_array_equal(
         [other.obs_rms.mean, other.obs_rms.var], [env.obs_rms.mean, env.obs_rms.var]
     )
-    env.update_running_mean = False
     assert final_miss(kqjax.load_policy(tmp_path), env) < 0.2
 
 

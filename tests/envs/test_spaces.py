@@ -60,7 +60,9 @@ def test_values_come_back_from_their_codes(space, seed):
     value = space.sample()
     code = ours.encode(value, np)
     assert code.shape == (ours.domain.width,)
-    assert data_equivalence(ours.decode(code, np), value)
+    again = ours.decode(code, np)
+    assert space.contains(again)
+    assert data_equivalence(*(jax.tree.map(np.asarray, x) for x in (again, value)))
 
 
 @settings(max_examples=40)

@@ -95,7 +95,7 @@ def test_a_code_page_and_a_data_frame(read, tmp_path):
         (CLEAN.replace("2.75", "2.7s"), r"line 6, column 'Angle \[°\]': '2.7s' is not a number"),
         (CLEAN.replace("2.75", "2,75"), "line 6, has 7 cells"),
         (GERMAN.replace("2,75", "2.75"), "both decimal marks"),
-        (re.sub(r",\d+", ",500", GERMAN).replace("0,5", "1,5"), "decimals or thousands"),
+        (LINES[0].replace(",", ";") + "\n0;1;1,200;1;1;0", "decimals or thousands"),
         (CLEAN.replace("-3,1", "-3,maybe"), "line 4, column 'fell': 'maybe'"),
         ("\n".join([LINES[0], *LINES[:0:-1]]), "time does not advance"),
         (LINES[0], "no rows"),

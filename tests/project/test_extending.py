@@ -60,6 +60,7 @@ def test_a_new_rule(monkeypatch, tmp_path):
 def test_a_new_kernel(monkeypatch, tmp_path):
     monkeypatch.setitem(KERNELS, "cauchy", Cauchy)
     settings = {"bandwidth": [0.2, 2, 2], "regularizer": 1e-3, "discount": 0.5, "capacity": 96}
+    settings |= {"novelty": 1e-4, "explore_end": 1.0, "buffer_size": 1000, "eval_episodes": 0}
     config = kqjax.configure("probes:Target", kernel="cauchy", steps=1000, **settings)
     policy = trained_in_two_parts(config, tmp_path)
     assert isinstance(policy.expansion.kernel, Cauchy)

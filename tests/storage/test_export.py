@@ -76,7 +76,7 @@ def by_c(policy, obs, folder):
 
 def assert_agree(policy, flat, run, folder):
     seen, done = policy.observations, policy.actions
-    found = run(policy, np.float32(flat + first_numbers(seen), order="C"), folder)
+    found = run(policy, np.array(flat + first_numbers(seen), "f", order="C"), folder)
     expected = done.flatten(policy(seen.unflatten(flat, np)), np) + first_numbers(done)
     assert len(np.unique(expected, axis=0)) > 1
     # On a flat top, rounding decides whether the last, tiny step of the ascent is taken.

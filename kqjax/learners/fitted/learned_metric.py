@@ -4,6 +4,7 @@ Each round learns a metric from the last Q's gradients, chooses atoms under it a
 once, and then sweeps: a ridge regression on λ-returns, with the best action in closed form.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -29,24 +30,28 @@ _GROWTH = 8  # fits thin out once fit_every is under one part in twice this of t
 _DOUBTS = 4  # draws from the posterior
 _ENDS_OF_HOPE = 5  # once this many episodes have terminated, there is no goal left to find
 _HOPEFUL_RATE = 0.3  # of random actions, on top of ρ, while hope is highest
+_MOST_UNEXPLAINED = 0.15  # or a strong ridge would cause the misfit that calls for it
+_BOLDNESS = 1.5  # times the noise, where no episode has ever terminated
 _LEAST_SPREAD = 0.2  # of half an action's range
 
 
 class Own(NamedTuple):
     key: Array
     residual: Array  # the last fit's root mean square
-    spread: Array  # the standard deviation of each coordinate of the greedy action
+    unexplained: Array  # its square, as a share of the targets' variance
+    spread: Array  # of each coordinate of the greedy action, which scales the noise
     hopefulness: Array
 
 
 class LearnedMetric(Fitted):
     steps: int = setting(100_000, int, COUNT, traced=True)  # the last step gets a fit
-    metric_exponent: float = setting(0.35, float, UNIT)
+    metric_exponent: float = setting(0.5, float, UNIT)
     metric_radius: float = setting(1.0, float, POSITIVE)
-    trace_decay: float = setting(0.8, float, UNIT)
+    misfit_ridge: float = setting(1.5, float, "[0, inf)")
+    trace_decay: float = setting(0.75, float, UNIT)
     action_gap: float = setting(0.5, float, "[0, 1)")
-    caution: float = setting(0.7, float, "[0, inf)")
-    action_noise: float = setting(0.45, float, "[0, inf)")
+    caution: float = setting(0.0, float, "[0, inf)")
+    action_noise: float = setting(0.33, float, "[0, inf)")
 
     action_share: ClassVar[float] = 1.0
 
@@ -61,9 +66,13 @@ class LearnedMetric(Fitted):
         size = min(max(round(80 * (seen.dimension + done.dimension) / 128), 3), 12) * 128
         capacity = given.get("capacity", given.get("max_capacity", size))
         fit_every = given.get("fit_every", min(max(steps // 10, 1), 250))
-        # Noise explores real actions. Any others need actions drawn at random.
-        rate = given.get("explore_end", 0.0 if set(done.kinds) == {REAL} else 0.1)
+        # Where the dictionary can cover the whole space, short traces on broad data are best.
+        small = seen.dimension + done.dimension <= 4
         bounded = np.isfinite([seen.low, seen.high]).all()
+        # Random actions can carry an unbounded state far off, so noise alone explores there.
+        roams = small or bounded or set(done.kinds) != {REAL}
+        rate = given.get("explore_end", 0.2 if small else 0.1 if roams else 0.0)
+        radius = round(math.sqrt(13 / max(seen.dimension, 2)), 2)
         return super().defaults(task, given) | {
             "kernel": "matern",
             "capacity": capacity,
@@ -73,12 +82,14 @@ class LearnedMetric(Fitted):
             "eval_every": fit_every * max(steps // (10 * fit_every), 1),
             "held_out_steps": min(max(steps // 80, 1) * 8, 512),
             "discount": float(np.clip(1 - 2 / (task.time_limit or np.inf), 0.9, 0.99)),
-            "regularizer": 0.02,
-            "sweeps": 16,
+            "regularizer": 0.002,
+            "sweeps": 40 if small else 16,
+            "trace_decay": 0.4 if small else 0.75,
+            "action_gap": 0.5 if roams else 0.0,
             "novelty": 1e-4,
             "relative_budget": 1e-3,
-            "metric_radius": max(0.9, 6 / max(seen.dimension, 2)),
-            "pessimism": 0.5,
+            "metric_radius": radius if bounded else min(radius, 1.2),
+            "pessimism": 0.0 if small else 0.5,
             # An unbounded space never runs out of unknown, so hope there would never end.
             "optimism_steps": steps * 6 // 10 if bounded or given.get("optimism") else 0,
             "explore_start": rate,
@@ -89,7 +100,11 @@ class LearnedMetric(Fitted):
     @classmethod
     def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         # Traces would tie Q to the logged behaviour, which need not be any good.
-        return super().unexplored_defaults(given) | {"trace_decay": 0.0, "sweeps": 24}
+        return super().unexplored_defaults(given) | {
+            "trace_decay": 0.0,
+            "sweeps": 24,
+            "caution": 1.0,
+        }
 
     def check(self, task: Task, steps: int) -> None:
         if self.model.kernel != "matern":
@@ -102,7 +117,8 @@ class LearnedMetric(Fitted):
 
     def init(self, task: Task, key: Array) -> Agent:
         spread = jnp.zeros(task.actions.domain.width)
-        return super().init(task, key).replace(own=Own(key, jnp.zeros(()), spread, jnp.zeros(())))
+        own = Own(key, jnp.zeros(()), jnp.full((), 0.02, float), spread, jnp.zeros(()))
+        return super().init(task, key).replace(own=own)
 
     def draw(self, task: Task, keys: Array) -> Array:
         return jax.random.normal(keys[0], (task.actions.domain.width,))
@@ -140,7 +156,8 @@ class LearnedMetric(Fitted):
         if self.model.bandwidth is None:
             radius = self.metric_radius / self.model.bandwidth_scale
             kernel = regression.relearned(old, data, self.metric_exponent, radius, key)
-        fit = regression.prepare(kernel, data, old.capacity, self.novelty, self.regularizer, key)
+        ridge = self.regularizer + self.misfit_ridge * agent.own.unexplained
+        fit = regression.prepare(kernel, data, old.capacity, self.novelty, ridge, key)
         return self.conclude(agent, *self._sweep(agent, data, fit, step, key), due)
 
     def _sweep(
@@ -154,7 +171,7 @@ class LearnedMetric(Fitted):
         next_taken = jnp.roll(kernel.features(t.action), -1, axis=0)
         onward = jnp.where(t.terminal, 0, self.values.discount)
         # A random action says nothing of the policy, but in the warm-up there is nothing else.
-        warmed = agent.buffer.added - data.count + jnp.arange(len(filled)) >= self.warmup_steps
+        warmed = agent.buffer.added - data.used + jnp.arange(len(filled)) >= self.warmup_steps
         trace = jnp.where(linked & ~jnp.roll(t.exploratory & warmed, -1), self.trace_decay, 0)
         # Draws from the regression's posterior show how far each Q(s′, a′) may be off.
         normal = jax.random.normal(jax.random.fold_in(key, 3), (len(fit.psi), _DOUBTS))
@@ -181,11 +198,14 @@ class LearnedMetric(Fitted):
         start = (ahead, agent.policy.prior, fit.f.weights, t.reward)
         ahead, prior, theta, targets = lax.fori_loop(0, self.sweeps, sweep, start)
         square = jnp.mean((targets - prior - fit.fitted(theta)) ** 2, where=filled)
+        variance = jnp.var(targets, where=filled)
+        unexplained = jnp.where(variance > 0, jnp.minimum(square / variance, _MOST_UNEXPLAINED), 0)
         spread = jnp.std(kernel.vertex(ahead), axis=0, where=filled[:, None])
+        spread *= jnp.where(t.terminal.any(), 1, _BOLDNESS)
         f = fit.f.replace(weights=fit.weights(theta))
         return agent.replace(
             policy=agent.policy.replace(expansion=f, prior=prior),
-            own=Own(agent.own.key, jnp.sqrt(square), spread, hopefulness),
+            own=Own(agent.own.key, jnp.sqrt(square), unexplained, spread, hopefulness),
             loss_sum=agent.loss_sum + 0.5 * square,
             loss_count=agent.loss_count + 1,
         ), jnp.linalg.norm(theta)

@@ -21,7 +21,7 @@ class Data(NamedTuple):
     """A buffer from its oldest row on, padded to whole blocks."""
 
     steps: Transition
-    count: Array
+    used: Array  # rows
 
     @classmethod
     def of(cls, buffer: Buffer) -> "Data":
@@ -31,19 +31,19 @@ class Data(NamedTuple):
 
     @property
     def filled(self) -> Array:
-        return jnp.arange(len(self.steps.reward)) < self.count
+        return jnp.arange(len(self.steps.reward)) < self.used
 
     @property
     def linked(self) -> Array:
         """Whether the next row goes on from this one."""
         t = self.steps
         follows = jnp.all(t.next_obs == jnp.roll(t.obs, -1, axis=0), axis=1)
-        return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.count)
+        return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
 
     def sample(self, key: Array, size: int) -> Array:
         """Points (s, a), one from each of ``size`` equal stretches."""
-        places = (jnp.arange(size) + jax.random.uniform(key, (size,))) / size * self.count
-        return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.count - 1)]
+        places = (jnp.arange(size) + jax.random.uniform(key, (size,))) / size * self.used
+        return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.used - 1)]
 
 
 class Regression(NamedTuple):
@@ -54,11 +54,11 @@ class Regression(NamedTuple):
     next_kernel: Array  # the kernel's factor for s′, in blocks
     inverse: Array  # of the Cholesky factor of ΦᵀΦ + λI
     psi: Array  # [capacity, F] each atom's ψ(a)
-    count: Array
+    used: Array  # rows
 
     def solve(self, targets: Array) -> Array:
         """θ, for targets [rows] or several columns of them."""
-        return self.precondition(ridge.moment(self.features, targets, self.count))
+        return self.precondition(ridge.moment(self.features, targets, self.used))
 
     def precondition(self, moment: Array) -> Array:
         return dot(self.inverse.T, dot(self.inverse, moment))
@@ -68,12 +68,12 @@ class Regression(NamedTuple):
 
     def fitted(self, theta: Array) -> Array:
         """Q − q₀ at each row's own (s, a)."""
-        return ridge.times(self.features, theta, self.count)
+        return ridge.times(self.features, theta, self.used)
 
     def ahead(self, theta: Array) -> Array:
         """Q(s′, ·) − q₀ as coefficients of ψ: [rows, F], or [rows, columns, F]."""
         terms = self.weights(theta).reshape(len(theta), -1, 1) * self.psi[:, None]
-        product = ridge.times(self.next_kernel, terms.reshape(len(theta), -1), self.count)
+        product = ridge.times(self.next_kernel, terms.reshape(len(theta), -1), self.used)
         return product.reshape(-1, *theta.shape[1:], self.psi.shape[1])
 
 
@@ -98,16 +98,16 @@ def prepare(
         ridge.in_blocks, (kernel.embed(data.steps.obs), kernel.features(data.steps.action))
     )
     features, gram = ridge.design(
-        lambda i: matern(z[i], centers) * dot(own_psi[i], psi), f.root, data.count, len(z)
+        lambda i: matern(z[i], centers) * dot(own_psi[i], psi), f.root, data.used, len(z)
     )
     next_z = ridge.in_blocks(kernel.embed(data.steps.next_obs))
     next_kernel = ridge.over_blocks(
-        data.count,
+        data.used,
         lambda i, k: ridge.put(k, i, matern(next_z[i], centers)),
         jnp.zeros_like(features),
     )
     inverse = ridge.invert(ridge.factorize(gram, regularizer, f.live))
-    return Regression(f, features, next_kernel, inverse, psi.T, data.count)
+    return Regression(f, features, next_kernel, inverse, psi.T, data.used)
 
 
 def coefficients_ahead(f: KernelExpansion, data: Data) -> Array:
@@ -117,7 +117,7 @@ def coefficients_ahead(f: KernelExpansion, data: Data) -> Array:
     centers, psi = jnp.split(kernel.table(f.centers), [len(kernel.offset)])
     z, terms = ridge.in_blocks(kernel.embed(data.steps.next_obs)), (psi * f.weights).T
     blocks = ridge.over_blocks(
-        data.count,
+        data.used,
         lambda i, x: ridge.put(x, i, dot(matern(z[i], centers), terms)),
         jnp.zeros((*z.shape[:2], len(psi))),
     )

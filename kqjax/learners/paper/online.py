@@ -9,7 +9,7 @@ from jax import Array
 
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import when_any
-from kqjax.core.settings import COUNT, UNIT, setting
+from kqjax.core.settings import COUNT, UNIT, part, setting
 from kqjax.envs.task import Task
 from kqjax.learners import replay
 from kqjax.learners.agent import DIVERGED, HEALTHY, Agent, with_expansion
@@ -37,7 +37,7 @@ class Draws(NamedTuple):
 class Online(Rule):
     """One update for each step in the environment. Its own state is z, the running mean of δ."""
 
-    schedule: Schedule
+    schedule: Schedule = part()
     replay: str = setting("none", str, choices=("none", "uniform", "prioritized"))
     priority_exponent: float = setting(1.0, float, UNIT)
     batch_size: int = setting(1, int, "[1, 1024]")

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
-from jax.typing import ArrayLike
 
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.maximize import Search, maximize
@@ -45,7 +44,7 @@ class Kernel(struct.PyTreeNode):
     def trailing(self, a: Array, centers: Array) -> Array:
         return self.factor(a, centers[-a.shape[-1] :], self.bandwidth[-a.shape[-1] :])
 
-    def diagonal(self, x: Array) -> ArrayLike:
+    def diagonal(self, x: Array) -> Array | int:
         """κ(x, x), as [...] or as one number."""
         return 1
 

@@ -1,0 +1,106 @@
+"""Today's code beside the first release, in turns: metrics, time a step, and whole commands.
+
+Needs a clone with its history, the extra mujoco, and a quiet machine.
+"""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.support import common
+
+RUNS = {
+    "paper-16": "paper-16",
+    "paper-12": "paper-12",
+    "pendulum": "pendulum",
+    "on the host": "gymnasium:Pendulum-v1 --steps 3000 --set rule=least-squares eval_episodes=2",
+    # One small fit at the end, and a simulator that takes no time: the rest is kqjax's own.
+    "host step": "idle:Idle --steps 20000 --set rule=least-squares bandwidth=[1,1,1,4] "
+    "fit_every=20000 sweeps=1 buffer_size=256 capacity=16 eval_episodes=1",
+}
+IDLE = """
+import gymnasium, numpy as np
+class Idle(gymnasium.Env):
+    observation_space, action_space = gymnasium.spaces.Box(-1, 1, (3,)), gymnasium.spaces.Box(-1, 1)
+    obs = np.zeros(3, np.float32)
+    def reset(self, seed=None, options=None):
+        self.time = 0
+        return self.obs, {}
+    def step(self, action):
+        self.time += 1
+        return self.obs, 0.0, False, self.time == 200, {}
+"""
+SEEDS = "gymnasium:InvertedPendulum-v5 --seeds 4"
+
+
+def timed(package: Path, words: str, cores: int, work: Path, cache: str) -> float:
+    env = os.environ | {"PYTHONPATH": str(package), "XDG_CACHE_HOME": str(work / cache)}
+    command = common.pinned([sys.executable, "-m", "kqjax", *shlex.split(words)], cores)
+    start = time.perf_counter()
+    subprocess.run(command, cwd=work, env=env, check=True, capture_output=True)
+    return round(time.perf_counter() - start, 2)
+
+
+def train(package: Path, words: str, cores: int, work: Path, cache: str = "") -> dict[str, Any]:
+    """With an empty cache, unless one is named."""
+    out = Path(tempfile.mkdtemp(dir=work))
+    words = f"train {words} --seed {common.FIRST_SEED} --quiet --out {out.name}"
+    whole = timed(package, words, cores, work, cache or f"{out.name}/cache")
+    summary = json.loads((out / "summary.json").read_text())
+    return {
+        "whole_seconds": whole,
+        "compile_seconds": round(summary["compile_seconds"], 2),
+        "us_per_step": round(summary["train_seconds"] / summary["steps"] * 1e6, 2),
+        "metrics": (out / "metrics.csv").read_text(),
+    }
+
+
+def compared(pairs: list[list[dict[str, Any]]], labels: tuple[str, ...]) -> dict[str, Any]:
+    """Medians over the turns."""
+    result: dict[str, Any] = {
+        "same_metrics": len({x.pop("metrics") for pair in pairs for x in pair}) == 1
+    }
+    for i, label in enumerate(labels):
+        result[label] = {
+            name: float(np.median([pair[i][name] for pair in pairs])) for name in pairs[0][i]
+        }
+    return result
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--turns", type=int, default=3)
+    args = parser.parse_args()
+    both, turns, results = (
+        (common.checkout(common.FIRST_RELEASE), common.ROOT),
+        range(args.turns),
+        {},
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        (work / "idle.py").write_text(IDLE)
+        for name, words in RUNS.items():
+            pairs = [[train(package, words, 1, work) for package in both] for _ in turns]
+            results[name] = common.show(name, compared(pairs, ("then", "now")))
+        pairs = [[train(common.ROOT, "pendulum", 2, work, "kept") for _ in range(2)]]
+        pairs[0].append(train(both[0], "pendulum", 2, work))
+        name = "pendulum on two cores"
+        results[name] = common.show(name, compared(pairs, ("empty cache", "warm cache", "then")))
+        for words in ("--help", "presets"):
+            seconds = [timed(package, words, 2, work, "") for package in both]
+            results[words] = common.show(words, dict(zip(("then", "now"), seconds, strict=True)))
+        pairs = [[train(common.ROOT, SEEDS, cores, work) for cores in (1, 2)]]
+        results[SEEDS] = common.show(SEEDS, compared(pairs, ("one core", "two cores")))
+    common.save(args.results, "first_release", {"turns": args.turns} | results)
+
+
+if __name__ == "__main__":
+    main()

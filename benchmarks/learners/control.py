@@ -1,0 +1,140 @@
+"""MuJoCo and Box2D with automatic settings: return against steps and seconds, beside SAC or DQN.
+
+Each seed gets a core and a process of its own, and is remembered, so the command resumes when
+stopped. It needs the extras mujoco and box2d, and for the peer, sbx-rl.
+"""
+
+import functools
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import kqjax
+from benchmarks.support import common, recording
+
+
+class Case(NamedTuple):
+    steps: int
+    episodes: int  # of each evaluation
+    goal: float | None = None  # the peer trains until it gets here, for up to 50,000 steps
+
+
+CASES = {
+    "InvertedPendulum-v5": Case(5_000, 5, 950),
+    "InvertedDoublePendulum-v5": Case(10_000, 5, 9100),
+    "Hopper-v5": Case(50_000, 5),
+    "HalfCheetah-v5": Case(30_000, 5),
+    "Reacher-v5": Case(30_000, 50),
+    "LunarLander-v3": Case(50_000, 10),
+    "LunarLanderContinuous-v3": Case(50_000, 10),
+    # These had no part in choosing the defaults.
+    "Walker2d-v5": Case(20_000, 5),
+    "Swimmer-v5": Case(20_000, 3),
+    "BipedalWalker-v3": Case(20_000, 3),
+}
+
+
+def ours(name: str, seed: int, settings: dict[str, Any], evaluations: int = 10) -> list:
+    """[step, seconds with compilation, greedy return] at each evaluation."""
+    common.set_up(1)
+    warnings.simplefilter("ignore", kqjax.TrainingWarning)
+    case, points, start = CASES[name], [], time.perf_counter()
+    schedule = {"steps": case.steps, "eval_every": case.steps // evaluations}
+    config = kqjax.configure(name, **schedule, eval_episodes=case.episodes, **settings)
+
+    def note(row: dict[str, Any]) -> None:
+        seconds = round(time.perf_counter() - start, 1)
+        points.append([row["step"], seconds, round(row["eval_return"], 2)])
+
+    run = kqjax.train(config, seed=seed, callback=note)
+    if not settings:  # for the benchmarks that need a trained policy
+        common.WORK.mkdir(exist_ok=True)
+        kqjax.save_policy(run.policy(), policy_path(name, seed))
+    return points
+
+
+def policy_path(name: str, seed: int) -> Path:
+    return common.WORK / f"{name}-{seed}.npz"
+
+
+def our_curve(name: str, seed: int, core: int) -> list:
+    function = "benchmarks.learners.control:ours"
+    measure = functools.partial(common.isolated, function, name, seed, {}, cores=1, first=core)
+    key = (CASES[name], kqjax.configure(name, steps=CASES[name].steps))
+    return common.show(f"{name} {seed}", common.remembered(f"{name}-{seed}", key, measure))
+
+
+def peer_curve(name: str, seed: int, core: int) -> list:
+    steps, episodes, goal = CASES[name]
+    args = (name, seed, 50_000 if goal else steps, 1000 if goal else steps // 10, episodes, goal)
+    function = "benchmarks.baselines.sbx_peer:curve"
+    measure = functools.partial(common.isolated, function, *args, cores=1, first=core)
+    return common.show(
+        f"peer {name} {seed}", common.remembered(f"peer-{name}-{seed}", args, measure)
+    )
+
+
+def summarize(name: str, curves: list, peers: list) -> dict[str, Any]:
+    log = recording.record(name, 5000, common.FIRST_SEED)
+    ends = np.flatnonzero(log["terminals"] | log["timeouts"])
+    random = float(log["rewards"][: ends[-1] + 1].sum() / len(ends))
+    returns = np.array(curves)[..., 2]
+    steady = returns[:, -1] - random >= 0.9 * (returns.max(axis=1) - random)
+    return {
+        "median": float(np.median(returns[:, -1])),
+        "final": returns[:, -1].tolist(),
+        "seconds": [curve[-1][1] for curve in curves],
+        "random": round(random, 1),
+        "within_10%_of_own_best": int(steady.sum()),
+        "peer_final": [curve[-1] for curve in peers],
+        "curves": curves,
+        "peer_curves": peers,
+    }
+
+
+def plot(results: dict[str, Any], path: Path) -> None:
+    rows = -(-len(results) // 2)
+    figure = Figure(figsize=(13, 2.4 * rows), layout="constrained")
+    for i, (name, result) in enumerate(results.items()):
+        for column, unit in enumerate(("steps", "seconds on one core")):
+            panel = figure.add_subplot(rows, 4, 2 * i + column + 1, xlabel=unit)
+            panel.set_title(name, fontsize=10)
+            for key, color in (("curves", "C0"), ("peer_curves", "C1")):
+                for curve in map(np.array, result[key]):
+                    panel.plot(curve[:, column], curve[:, 2], color=color, linewidth=1)
+    figure.suptitle("Greedy return of each seed: kqjax in blue, SAC or DQN in orange")
+    figure.savefig(path, dpi=80)
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--peer", nargs="*", choices=CASES, help="the peer's tasks (default: all)")
+    args = parser.parse_args()
+    peer_tasks = args.tasks if args.peer is None else args.peer
+    seeds = range(common.FIRST_SEED, common.FIRST_SEED + 5)
+    jobs = [(our_curve, name, seed) for name in args.tasks for seed in seeds]
+    jobs += [(peer_curve, name, seed) for name in peer_tasks for seed in seeds[:3]]
+    found = dict(
+        zip(jobs, common.on_each_core([functools.partial(*job) for job in jobs]), strict=True)
+    )
+    results = {
+        name: summarize(
+            name,
+            *(
+                [x for job, x in found.items() if job[:2] == (who, name)]
+                for who in (our_curve, peer_curve)
+            ),
+        )
+        for name in args.tasks
+    }
+    common.save(args.results, "control", results)
+    plot(results, args.results / "control.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Policies from CSV logs, through `kqjax fit`: their returns, and time and memory by length.
+
+The MuJoCo logs come from policies that benchmarks.learners.control has left in its work folder.
+"""
+
+import contextlib
+import functools
+import io
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+import kqjax
+from benchmarks.learners.control import policy_path
+from benchmarks.support import common, recording, yardsticks
+from kqjax import cli
+
+CONTROLLERS = {"InvertedDoublePendulum-v5": 0.35, "Hopper-v5": 0.4}  # the noise that spoils each
+FOLDER = common.WORK / "logs"
+
+
+def fitted(
+    label: str, log: dict[str, np.ndarray] | None, words: list[str] | None = None
+) -> kqjax.Policy:
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    words = words or recording.write_csv(log, FOLDER / f"{label}.csv")
+    with contextlib.redirect_stdout(io.StringIO()):
+        status = cli.main(
+            ["fit", *words, "--out", str(FOLDER / label), "--overwrite", "--no-cache"]
+        )
+    assert status == 0
+    return kqjax.load_policy(FOLDER / label)
+
+
+def pendulum(seeds: list[int]) -> list[float]:
+    policies = (fitted(f"pendulum-{s}", recording.record("Pendulum-v1", 20_000, s)) for s in seeds)
+    return [round(float(yardsticks.pendulum_returns(policy).mean()), 1) for policy in policies]
+
+
+def mediocre(name: str) -> list[dict[str, float]]:
+    rows = []
+    for seed in range(common.FIRST_SEED, common.FIRST_SEED + 3):
+        controller = recording.noisy(
+            kqjax.load_policy(policy_path(name, seed)), CONTROLLERS[name], seed
+        )
+        log = recording.record(name, 20_000, seed, controller)
+        episodes = max(np.sum(log["terminals"] | log["timeouts"]), 1)
+        returns = kqjax.evaluate(fitted(f"{name}-{seed}", log), name, episodes=10, seed=seed)
+        rows.append(
+            {"controller": round(log["rewards"].sum() / episodes), "fitted": round(returns.mean())}
+        )
+    return rows
+
+
+def write(rows: int) -> list[str]:
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    log = recording.record("Pendulum-v1", rows, common.FIRST_SEED)
+    return recording.write_csv(log, FOLDER / f"{rows}.csv")
+
+
+def cost(words: list[str]) -> dict[str, float]:
+    start = time.perf_counter()
+    policy = fitted("long", None, words)
+    found = {"seconds": round(time.perf_counter() - start, 1), "peak_mb": common.peak_mb()}
+    return found | {"return": round(float(yardsticks.pendulum_returns(policy).mean()), 1)}
+
+
+def call(function: str, argument: Any, core: int) -> Any:
+    name = f"benchmarks.logs.fitting:{function}"
+    if function == "cost":
+        argument = common.isolated("benchmarks.logs.fitting:write", argument, cores=1, first=core)
+    return common.show(function, common.isolated(name, argument, cores=1, first=core))
+
+
+def main() -> None:
+    args = common.parser(__doc__).parse_args()
+    warnings.simplefilter("ignore", kqjax.TrainingWarning)
+    seeds = list(range(common.FIRST_SEED, common.FIRST_SEED + 20))
+    jobs = [("pendulum", seeds[:10]), ("pendulum", seeds[10:])]
+    jobs += [("mediocre", name) for name in CONTROLLERS] + [("cost", 10**5), ("cost", 10**6)]
+    first, second, *rest = common.on_each_core([functools.partial(call, *job) for job in jobs])
+    returns = first + second
+    results = {
+        "pendulum": {"median": float(np.median(returns)), "worst": min(returns), "seeds": returns}
+    }
+    common.save(
+        args.results,
+        "fitting",
+        results | {str(job[1]): x for job, x in zip(jobs[2:], rest, strict=True)},
+    )
+
+
+if __name__ == "__main__":
+    main()

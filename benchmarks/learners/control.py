@@ -23,6 +23,7 @@ class Case(NamedTuple):
     goal: float | None = None  # the peer trains until it gets here, for up to 50,000 steps
 
 
+SEEDS = range(105, 110)
 CASES = {
     "InvertedPendulum-v5": Case(5_000, 5, 950),
     "InvertedDoublePendulum-v5": Case(10_000, 5, 9100),
@@ -116,7 +117,7 @@ def main() -> None:
     parser.add_argument("--peer", nargs="*", choices=CASES, help="the peer's tasks (default: all)")
     args = parser.parse_args()
     peer_tasks = args.tasks if args.peer is None else args.peer
-    seeds = range(common.FIRST_SEED, common.FIRST_SEED + 5)
+    seeds = SEEDS
     jobs = [(our_curve, name, seed) for name in args.tasks for seed in seeds]
     jobs += [(peer_curve, name, seed) for name in peer_tasks for seed in seeds[:3]]
     found = dict(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import kqjax
-from benchmarks.learners.control import policy_path
+from benchmarks.learners.control import SEEDS, policy_path
 from benchmarks.support import common, recording, yardsticks
 from kqjax import cli
 
@@ -41,7 +41,7 @@ def pendulum(seeds: list[int]) -> list[float]:
 
 def mediocre(name: str) -> list[dict[str, float]]:
     rows = []
-    for seed in range(common.FIRST_SEED, common.FIRST_SEED + 3):
+    for seed in SEEDS[:3]:
         controller = recording.noisy(
             kqjax.load_policy(policy_path(name, seed)), CONTROLLERS[name], seed
         )

@@ -22,21 +22,36 @@ from kqjax.rkhs.kernels import Kernel
 
 _STATES, _STEPS, _BATCH = 8192, 4000, 256
 _RATE, _TEMPERATURE, _LEVEL = 0.02, 0.1, 1.0
+_RIDGE = 1.0  # large weights that cancel would make every move of an atom a large one
 
 
-def distill(teacher: Policy, start: Policy, visited: np.ndarray | None) -> Policy:
-    """Move the atoms of ``start``. ``visited`` holds the codes of observations that matter most."""
+def distill(teacher: Policy, atoms: int, visited: np.ndarray | None) -> Policy:
+    """``visited`` holds the codes of observations that matter most."""
     obs = teaching.around_atoms(teacher, _STATES)
     if visited is not None:  # half of them, since a small policy will stray a little
         obs[::2] = visited[np.random.default_rng(0).integers(len(visited), size=_STATES // 2)]
     taught = teaching.lessons(teacher, obs)
     prior = float(taught.q.mean())
-    f = teaching.fitted(teacher.expansion.kernel, teaching.atoms_of(start), taught, prior)
+    f = teaching.fitted(
+        teacher.expansion.kernel, _spread_out(teacher, atoms), taught, prior, _RIDGE
+    )
     kernel, centers, weights, level = _descend(
         f, taught, prior, teacher.observations.domain, teacher.actions.domain
     )
     moved = from_atoms(kernel, np.asarray(centers).T, np.asarray(weights))
     return teacher.replace(expansion=moved, prior=level)
+
+
+def _spread_out(teacher: Policy, count: int) -> np.ndarray:
+    """Atoms, each the furthest from those before. KOMP's choice can leave whole regions bare."""
+    points, kernel = teaching.atoms_of(teacher), teacher.expansion.kernel
+    gram = np.asarray(jax.jit(type(kernel).__call__)(kernel, points, points.T), float)
+    apart = gram.diagonal() + gram.diagonal()[:, None] - 2 * gram
+    np.fill_diagonal(apart, -1)
+    chosen = [int(apart.sum(1).argmin())]
+    while len(chosen) < count:
+        chosen.append(int(apart[chosen].min(0).argmax()))
+    return points[chosen]
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

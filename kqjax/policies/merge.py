@@ -11,7 +11,8 @@ from kqjax.envs.spaces import outline
 from kqjax.policies import teaching
 from kqjax.policies.policy import Policy
 
-_STATES_AN_ATOM, _NEIGHBOURS = 8, 4
+_STATES_AN_ATOM, _NEIGHBOURS = 16, 4
+_RIDGE = 1e-5
 
 
 def merge(policies: Sequence[Policy]) -> Policy:
@@ -47,7 +48,7 @@ def merge(policies: Sequence[Policy]) -> Policy:
         kept.append(atoms[owner][belongs(atoms[owner][:, :size], owner)])
     taught = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
     prior = min(float(policy.prior) for policy in policies)
-    f = teaching.fitted(kernel, np.concatenate(kept), taught, prior)
+    f = teaching.fitted(kernel, np.concatenate(kept), taught, prior, _RIDGE)
     return first.replace(expansion=f, prior=jnp.asarray(prior, float))
 
 

@@ -83,15 +83,12 @@ class Policy(struct.PyTreeNode):
         self._require_one()
         if (budget is None) == (atoms is None) or (atoms is None and observations is not None):
             raise InputError("compress takes either budget or atoms; observations go with atoms")
-        if budget is not None:
-            smaller = komp(self.expansion, budget)
-        elif isinstance(atoms, int | np.integer) and atoms >= 0:
-            smaller = prune(self.expansion, jnp.zeros_like(self.prior), atoms)
-        else:
+        if budget is None and not (isinstance(atoms, int | np.integer) and atoms >= 0):
             raise InputError(f"atoms must be a whole number, zero or more, not {atoms}")
-        pruned = trim(self.replace(expansion=smaller.replace(overflows=self.expansion.overflows)))
-        if not atoms or atoms >= self.order or not pruned.order:
-            return pruned
+        if not atoms or atoms >= self.order:
+            f = self.expansion
+            f = prune(f, jnp.zeros_like(self.prior), atoms) if budget is None else komp(f, budget)
+            return trim(self.replace(expansion=f.replace(overflows=self.expansion.overflows)))
         visited = None
         if observations is not None:
             visited = np.asarray(self._observed(observations)).reshape(
@@ -99,7 +96,7 @@ class Policy(struct.PyTreeNode):
             )
             if not len(visited) or not np.isfinite(visited).all():
                 raise InputError("observations must hold one or more, all finite")
-        return distill(self, pruned, visited)
+        return distill(self, atoms, visited)
 
     def explain(self, obs: Any, action: Any = None, top: int = 5) -> Explanation:
         """The ``top`` atoms that add most to Q at one point; by default, at the greedy action."""

@@ -68,10 +68,12 @@ def _lines(domain: Domain, best: Array) -> Array:
     return jnp.where(varied, along, best[:, None, None])
 
 
-def fitted(kernel: Kernel, points: np.ndarray, taught: Lessons, prior: float) -> KernelExpansion:
+def fitted(
+    kernel: Kernel, points: np.ndarray, taught: Lessons, prior: float, ridge: float
+) -> KernelExpansion:
     """The weights on ``points`` that best match the lessons, above all their differences."""
     f = from_atoms(kernel, points, np.zeros(len(points)))
-    gram, moment = 1e-4 * np.eye(len(points)), np.zeros(len(points))
+    gram, moment = ridge * np.eye(len(points)), np.zeros(len(points))
     for start in range(0, len(taught.obs), 128):
         part = Lessons(*(x[start : start + 128] for x in taught))
         rows, targets = (np.asarray(x, float) for x in _rows(f, part, prior))

@@ -23,7 +23,7 @@ from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.kernels import Matern
 
-_MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 2000, 640
+_MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 2000, 512
 _POOR_COVERAGE = 0.8
 
 
@@ -83,7 +83,7 @@ def estimate(
     )
     if not np.isfinite(ends).all():
         raise InputError("the estimate is not finite. Scale the rewards down")
-    margin = 2 * float(jnp.sqrt(jnp.mean((found.resampled - value) ** 2)))
+    margin = 2 * float(jnp.sqrt(jnp.mean((found.resampled - value) ** 2))) + float(found.misfit)
     coverage = (1 - (ends[2] - ends[0]) / (float(found.possible) or 1)) * (1 - outside)
     if coverage < _POOR_COVERAGE:
         message = (

@@ -27,12 +27,12 @@ from kqjax.storage.fit_folder import FitFolder
 from kqjax.training.plan import Plan
 from kqjax.training.step import calibrate
 
-_ROUNDS, _MOST_ROWS = 10, 100_000
+_MOST_ROWS = 100_000
 _SETTINGS = (
     *("rule", "discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
     *("bandwidth", "bandwidth_scale", "capacity", "sweeps", "novelty", "relative_budget"),
     *("action_starts", "ascent_steps", "buffer_size", "pessimism", "caution"),
-    *("trace_decay", "action_gap", "metric_exponent"),
+    *("trace_decay", "action_gap", "metric_exponent", "metric_radius", "misfit_ridge"),
 )
 
 
@@ -82,7 +82,9 @@ def fit(
     data = transitions(log, given.pop("buffer_size", None) or _MOST_ROWS)
     count = len(data.reward)
     sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count)
-    config = from_settings(rule.unexplored_defaults(given | sizes) | given | sizes, log.task)
+    config = from_settings(
+        rule.unexplored_defaults(log.task, given | sizes) | given | sizes, log.task
+    )
     memory.largest_wave(
         config.plan, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
     )
@@ -123,7 +125,7 @@ def fit(
             policy,
             log,
             discount=config.discount,
-            horizon=min(round(5 / (1 - config.discount)), 500),
+            horizon=min(round(2 / (1 - config.discount)), 200),
         )
         folder.save(policy, report | {"estimate": dataclasses.asdict(found)})
     return policy
@@ -143,5 +145,5 @@ def _fit(plan: Plan, data: replay.Transition) -> tuple[Policy, Array, Array]:
         after = rule.consolidate(agent, step, due)
         return after, after.loss_sum - agent.loss_sum
 
-    end, losses = lax.scan(one_round, start, rule.period * jnp.arange(1, _ROUNDS + 1))
+    end, losses = lax.scan(one_round, start, rule.period * jnp.arange(1, rule.rounds_on_a_log + 1))
     return end.policy, end.fault, losses

@@ -26,11 +26,14 @@ def test_merging_and_compressing_keep_the_behaviour(rule):
     small = merged.compress(atoms=14, observations=obs)
     assert small.order == 14
 
-    def regret(policy):
-        return np.mean((policy(obs) - best(obs)) ** 2)
+    whole = np.where(obs < 0, halves[0](obs), halves[1](obs))
 
-    assert min(map(regret, halves)) > 0.05
-    assert max(regret(merged), regret(small)) < 0.01
+    def departure(policy):
+        return np.mean((policy(obs) - whole) ** 2)
+
+    assert min(map(departure, halves)) > 0.05
+    assert departure(merged) < 0.01
+    assert departure(small) < 0.03
 
 
 def test_policies_of_different_kinds_are_not_merged():

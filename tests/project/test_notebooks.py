@@ -4,7 +4,9 @@ from nbclient import NotebookClient
 from probes import TESTS
 
 
-@pytest.mark.parametrize("name", ["1-first-run", "2-seeds-and-sweeps", "3-your-own-environment"])
+@pytest.mark.parametrize(
+    "name", ["1-first-run", "2-seeds-and-sweeps", "3-your-own-environment", "4-from-a-log-to-c"]
+)
 def test_a_notebook_is_saved_with_outputs_and_runs_at_a_small_size(name, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(TESTS.parent))
     notebook = nbformat.read(TESTS.parent / "notebooks" / f"{name}.ipynb", as_version=4)

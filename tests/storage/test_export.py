@@ -39,7 +39,7 @@ def random_policy(kernel, seen, done):
     )
     size = seen.domain.width
     made = KERNELS[kernel].make(
-        jnp.array([0.6] * size + list(0.5 * done.domain.extent)), done.domain
+        jnp.array([0.6] * size + list(0.47 * done.domain.extent)), done.domain
     )
     if kernel == "matern":
         made = made.with_metric(

@@ -30,6 +30,7 @@ class Fitted(Rule):
     pessimism: float = setting(0.0, float, UNIT)
 
     default_steps: ClassVar[int] = 15_000
+    rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Raise regularizer"
     if_full: ClassVar[tuple[str, str]] = ("fits", "novelty")
 
@@ -38,7 +39,7 @@ class Fitted(Rule):
         return values["buffer_size"] or min(values["steps"], _DEFAULT_BUFFER)
 
     @classmethod
-    def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+    def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         """Defaults for data that is all there will be: no visit will correct a hopeful guess."""
         return {"optimism_steps": 0, "pessimism": 1.0, "fit_every": min(given["steps"], 1000)}
 

@@ -54,6 +54,7 @@ class LearnedMetric(Fitted):
     action_noise: float = setting(0.33, float, "[0, inf)")
 
     action_share: ClassVar[float] = 1.0
+    rounds_on_a_log: ClassVar[int] = 6
 
     @classmethod
     def suits(cls, given: Mapping[str, Any]) -> bool:
@@ -63,8 +64,7 @@ class LearnedMetric(Fitted):
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         steps, seen, done = given["steps"], task.observations.domain, task.actions.domain
-        size = min(max(round(80 * (seen.dimension + done.dimension) / 128), 3), 12) * 128
-        capacity = given.get("capacity", given.get("max_capacity", size))
+        capacity = given.get("capacity", given.get("max_capacity", _capacity(task)))
         fit_every = given.get("fit_every", min(max(steps // 10, 1), 250))
         # Where the dictionary can cover the whole space, short traces on broad data are best.
         small = seen.dimension + done.dimension <= 4
@@ -72,7 +72,6 @@ class LearnedMetric(Fitted):
         # Random actions can carry an unbounded state far off, so noise alone explores there.
         roams = small or bounded or set(done.kinds) != {REAL}
         rate = given.get("explore_end", 0.2 if small else 0.1 if roams else 0.0)
-        radius = round(math.sqrt(13 / max(seen.dimension, 2)), 2)
         return super().defaults(task, given) | {
             "kernel": "matern",
             "capacity": capacity,
@@ -88,8 +87,8 @@ class LearnedMetric(Fitted):
             "action_gap": 0.5 if roams else 0.0,
             "novelty": 1e-4,
             "relative_budget": 1e-3,
-            "metric_radius": radius if bounded else min(radius, 1.2),
-            "pessimism": 0.0 if small else 0.5,
+            "metric_radius": _radius(task) if bounded else min(_radius(task), 1.2),
+            "pessimism": 0.0 if small else 0.5 if roams else 1.0,
             # An unbounded space never runs out of unknown, so hope there would never end.
             "optimism_steps": steps * 6 // 10 if bounded or given.get("optimism") else 0,
             "explore_start": rate,
@@ -98,12 +97,15 @@ class LearnedMetric(Fitted):
         }
 
     @classmethod
-    def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        # Traces would tie Q to the logged behaviour, which need not be any good.
-        return super().unexplored_defaults(given) | {
-            "trace_decay": 0.0,
-            "sweeps": 24,
+    def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        return super().unexplored_defaults(task, given) | {
+            "trace_decay": 0.0,  # traces would tie Q to the logged behaviour, which may be poor
+            "sweeps": 40,
             "caution": 1.0,
+            "regularizer": 0.01,
+            "metric_radius": _radius(task),
+            # No later data will mend an error of the fit, so it gets more atoms.
+            "capacity": max(_capacity(task), 768),
         }
 
     def check(self, task: Task, steps: int) -> None:
@@ -209,6 +211,17 @@ class LearnedMetric(Fitted):
             loss_sum=agent.loss_sum + 0.5 * square,
             loss_count=agent.loss_count + 1,
         ), jnp.linalg.norm(theta)
+
+
+def _capacity(task: Task) -> int:
+    """About 80 slots a dimension, from 384 to 1,536."""
+    dimensions = task.observations.domain.dimension + task.actions.domain.dimension
+    return min(max(round(80 * dimensions / 128), 3), 12) * 128
+
+
+def _radius(task: Task) -> float:
+    """In more dimensions the atoms lie further apart, so the kernel must reach further."""
+    return round(math.sqrt(13 / max(task.observations.domain.dimension, 2)), 2)
 
 
 def _returns(own: Array, carried: Array) -> Array:

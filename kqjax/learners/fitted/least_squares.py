@@ -53,8 +53,8 @@ class LeastSquares(Fitted):
         }
 
     @classmethod
-    def unexplored_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().unexplored_defaults(given) | {
+    def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        return super().unexplored_defaults(task, given) | {
             "regularizer": 0.01,  # more would drag thinly covered states down to the prior
             "bandwidth_scale": 1.0 if "bandwidth" in given else 0.85,
         }

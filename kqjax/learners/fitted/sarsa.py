@@ -19,7 +19,7 @@ from kqjax.rkhs.kernels import Matern
 from kqjax.rkhs.products import dot, inner
 
 _ROUNDS = 3  # the metric of each is learned from the Q of the last
-_RESAMPLES = 12
+_RESAMPLES = 7
 _NOVELTY, _REGULARIZER, _EXPONENT, _RADIUS = 1e-4, 0.01, 0.3, 1.5
 
 
@@ -30,6 +30,7 @@ class Returns(NamedTuple):
     worst: Array  # if whatever the log does not cover is as bad as its rewards allow
     best: Array
     resampled: Array  # [_RESAMPLES] with the signs of whole stretches of residuals drawn at random
+    misfit: Array  # what the residuals of all steps add up to, along one episode
     possible: Array  # the range of returns that the rewards allow
 
 
@@ -57,23 +58,32 @@ def evaluate(
         fit = regression.prepare(learned, data, capacity, _NOVELTY, _REGULARIZER, round_key)
 
         def sweep(_: Array, state: tuple) -> tuple:
-            theta, priors, (low, high) = state
+            theta, priors, (low, high, misfit) = state
             ahead = priors + inner(fit.ahead(theta), next_psi[:, None])
             targets = t.reward[:, None] + onward[:, None] * jnp.clip(ahead, low, high)
             low = jnp.minimum(rewards.low[0] + discount * low, rewards.low[1])
             high = jnp.maximum(rewards.high[0] + discount * high, rewards.high[1])
             priors = jnp.mean(targets, axis=0, where=filled[:, None]).at[1].set(low).at[2].set(high)
             residual = targets[:, 0] - priors[0] - fit.fitted(fit.solve(targets[:, 0] - priors[0]))
-            return fit.solve(targets - priors + signs * residual[:, None]), priors, (low, high)
+            misfit = jnp.mean(residual**2, where=filled) + discount**2 * misfit
+            return (
+                fit.solve(targets - priors + signs * residual[:, None]),
+                priors,
+                (low, high, misfit),
+            )
 
         columns, zero = signs.shape[1], jnp.zeros(())
-        sweeps = jnp.where(number == _ROUNDS - 1, horizon, jnp.minimum(horizon, 60))
-        start = (jnp.zeros((capacity, columns)), jnp.zeros(columns), (zero, zero))
-        theta, priors, (low, high) = lax.fori_loop(0, sweeps, sweep, start)
+        sweeps = jnp.where(number == _ROUNDS - 1, horizon, jnp.minimum(horizon, 30))
+        start = (jnp.zeros((capacity, columns)), jnp.zeros(columns), (zero, zero, zero))
+        theta, priors, (low, high, misfit) = lax.fori_loop(0, sweeps, sweep, start)
         weights = fit.weights(theta)
         values = jnp.clip(priors + dot(kernel_row(fit.f, starts), weights), low, high).mean(axis=0)
-        return fit.f.replace(weights=weights[:, 0]), values, high - low
+        return (
+            fit.f.replace(weights=weights[:, 0]),
+            values,
+            jnp.stack([jnp.sqrt(misfit), high - low]),
+        )
 
-    start = (blank(kernel, capacity), jnp.zeros(signs.shape[1]), jnp.zeros(()))
-    _, values, possible = lax.fori_loop(0, _ROUNDS, one_round, start)
-    return Returns(values[0], values[1], values[2], values[3:], possible)
+    start = (blank(kernel, capacity), jnp.zeros(signs.shape[1]), jnp.zeros(2))
+    _, values, scales = lax.fori_loop(0, _ROUNDS, one_round, start)
+    return Returns(values[0], values[1], values[2], values[3:], *scales)

@@ -53,7 +53,7 @@ static void ascend(const float *amplitudes, Point *p)
 static void best_code(const float *x, float *code)
 {
     float amplitudes[ATOMS];
-    Point leaders[CLIMBERS];
+    Point leaders[CLIMBERS] = {0};
     for (int m = 0; m < ATOMS; m++) {
         float square = 0;
         for (int i = 0; i < INPUTS; i++) {

@@ -104,7 +104,7 @@ class Numbers(Space):
         if self.kind == CATEGORY:
             flat = flat.astype("int32") + low.astype("int64" if xp is np else "int32")
         elif xp is np:  # float32's nearest number to a bound may lie outside it
-            flat = np.minimum(np.maximum(flat, low), high)
+            flat = np.minimum(np.maximum(flat if self.kind == REAL else flat.round(), low), high)
         value = flat.reshape(flat.shape[:-1] + self.shape)
         if xp is not np:
             return value if self.kind == REAL else value.astype(jnp.result_type(self._on_device))

@@ -35,6 +35,7 @@ class Rule(Settings):
 
     default_steps: ClassVar[int] = 100_000
     action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range
+    rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Set value_max to the largest return, or lower step_size"
     if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure
 
@@ -49,6 +50,11 @@ class Rule(Settings):
         steps = given["steps"]
         warmup = min(max(steps // 10, 10), 1500, steps) if given.get("bandwidth") is None else 0
         return Model.defaults(task) | {"warmup_steps": warmup, "eval_every": max(steps // 20, 1)}
+
+    @classmethod
+    def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Defaults for data that is all there will be, which ``consolidate`` alone learns from."""
+        raise InputError(f"the {given['rule']} rule learns step by step, so it cannot fit a log")
 
     @classmethod
     def buffer_rows(cls, values: Mapping[str, Any]) -> int:

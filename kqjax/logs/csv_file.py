@@ -16,6 +16,7 @@ from kqjax.logs.cells import tidy
 from kqjax.logs.log import refuse_if_large
 
 _SEPARATORS = ",;\t| "
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|summe|mean|average):?", re.IGNORECASE)
 _LONGEST_TITLE = 200  # lines
 
 
@@ -23,7 +24,7 @@ _LONGEST_TITLE = 200  # lines
 class Cells:
     columns: list[str]  # one cell a line: far smaller than a list of strings
     lines: np.ndarray  # each row's line in the file
-    after_blank: np.ndarray  # whether an empty row came before it
+    after_blank: np.ndarray  # whether an empty row, or one of totals, came before it
 
 
 def read_columns(path: Path, names: Sequence[str], encoding: str | None) -> Cells:
@@ -98,7 +99,8 @@ def _rows(reader: Any, used: int, width: int, path: Path) -> Iterator[tuple[list
     blank, line = False, reader.line_num
     for row in reader:
         first, line = line + 1, reader.line_num
-        if not "".join(row).strip():
+        label = next(filter(str.strip, row), "").strip()
+        if not label or _SUMMARY.fullmatch(label):
             blank = True
             continue
         if "".join(row[width:]).strip():

@@ -14,7 +14,6 @@ from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers
 from kqjax.learners import replay
 from kqjax.learners.fitted import sarsa
-from kqjax.learners.fitted.learned_metric import LearnedMetric
 from kqjax.learners.fitted.regression import Data
 from kqjax.logs.batch import transitions
 from kqjax.logs.log import Log
@@ -71,9 +70,7 @@ def estimate(
     ahead = np.pad(codes[len(starts) :], ((0, len(data.filled) - len(rows)), (0, 0)))
 
     actions = task.actions.domain
-    sigma = jnp.concatenate(
-        [jnp.ones(task.obs_size), LearnedMetric.action_share * jnp.array(actions.extent)]
-    )
+    sigma = jnp.concatenate([jnp.ones(task.obs_size), jnp.array(actions.extent)])
     found = sarsa.evaluate(
         Matern.make(sigma, actions), data, ahead, first, discount, horizon, _CAPACITY
     )

@@ -16,7 +16,6 @@ from kqjax.config.configure import from_settings, parse_all
 from kqjax.core.errors import InputError, TrainingWarning, suggest
 from kqjax.engines import memory
 from kqjax.learners import RULES, default_rule, replay
-from kqjax.learners.fitted.fitted import Fitted
 from kqjax.logs import arrays
 from kqjax.logs.batch import transitions
 from kqjax.logs.log import Log
@@ -77,8 +76,6 @@ def fit(
             else read_log(observations, action_space=action_space)
         )
     rule = RULES[given.setdefault("rule", default_rule(given))]
-    if not issubclass(rule, Fitted):
-        raise InputError(f"the {given['rule']} rule learns step by step, so it cannot fit a log")
     data = transitions(log, given.pop("buffer_size", None) or _MOST_ROWS)
     count = len(data.reward)
     sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count)

@@ -65,6 +65,7 @@ SPELLINGS = {
     "case and spaces": CLEAN.upper().replace(",", " , "),
     "numpy's header": f"# {CLEAN}",
     "typeset minus": CLEAN.replace("-", "\u2212"),
+    "totals": CLEAN + "Total,,1211.5,0.875,-21.5,1\n",
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "words": CLEAN.replace(",0\n", ",FALSE\n").replace(",1\n", ",TRUE\n"),
     "dates": re.sub(r"(?m)^0\.", "2026-03-01 12:00:0", CLEAN),

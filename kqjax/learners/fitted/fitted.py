@@ -30,7 +30,6 @@ class Fitted(Rule):
     pessimism: float = setting(0.0, float, UNIT)
 
     default_steps: ClassVar[int] = 15_000
-    rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Raise regularizer"
     if_full: ClassVar[tuple[str, str]] = ("fits", "novelty")
 
@@ -40,7 +39,7 @@ class Fitted(Rule):
 
     @classmethod
     def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Defaults for data that is all there will be: no visit will correct a hopeful guess."""
+        """No visit will ever correct a hopeful guess."""
         return {"optimism_steps": 0, "pessimism": 1.0, "fit_every": min(given["steps"], 1000)}
 
     def check(self, task: Task, steps: int) -> None:

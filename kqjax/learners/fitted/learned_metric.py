@@ -81,7 +81,12 @@ class LearnedMetric(Fitted):
             "eval_every": fit_every * max(steps // (10 * fit_every), 1),
             "held_out_steps": min(max(steps // 80, 1) * 8, 512),
             "discount": float(np.clip(1 - 2 / (task.time_limit or np.inf), 0.9, 0.99)),
-            "regularizer": 0.002,
+            "regularizer": 0.002 if roams else 0.02,
+            "misfit_ridge": 1.5 if roams else 0.0,
+            # Gradients say less about each direction when there are many.
+            "metric_exponent": 0.5
+            if roams
+            else round(min(max(5.5 / seen.dimension, 0.35), 0.6), 2),
             "sweeps": 40 if small else 16,
             "trace_decay": 0.4 if small else 0.75,
             "action_gap": 0.5 if roams else 0.0,
@@ -103,6 +108,8 @@ class LearnedMetric(Fitted):
             "sweeps": 40,
             "caution": 1.0,
             "regularizer": 0.01,
+            "misfit_ridge": 1.5,
+            "metric_exponent": 0.5,
             "metric_radius": _radius(task),
             # No later data will mend an error of the fit, so it gets more atoms.
             "capacity": max(_capacity(task), 768),

@@ -159,6 +159,6 @@ def assert_same_run(one, other):
 
     a, b = Folder(one).load(), Folder(other).load()
     assert a.state.keys() == b.state.keys()
-    for name in a.state:
+    for name in a.state.keys() - {"host.eval_steps"}:  # a resume takes the held-out steps again
         np.testing.assert_array_equal(a.state[name], b.state[name], err_msg=name)
     assert (Path(one) / "metrics.csv").read_text() == (Path(other) / "metrics.csv").read_text()

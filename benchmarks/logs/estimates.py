@@ -15,16 +15,14 @@ TASKS = {"Pendulum-v1": 0.98, "InvertedPendulum-v5": 0.98}  # the discount of ea
 HORIZON = 200
 
 
-def true_return(name: str, policy: Any, discount: float, seed: int) -> float:
-    """From the starts of the log made with this seed, up to 100 of them."""
-    env, totals = gymnasium.make(name), np.zeros(100)
-    for episode in range(len(totals)):
-        obs, _ = env.reset(seed=None if episode else seed)
-        for step in range(HORIZON):
-            obs, reward, terminated, _, _ = env.step(np.asarray(policy(obs)))
-            totals[episode] += discount**step * reward
-            if terminated:
-                break
+def true_return(envs: Any, policy: Any, discount: float, seed: int) -> float:
+    """The mean of one episode in each lane."""
+    obs, _ = envs.reset(seed=1000 * seed)
+    totals, running = np.zeros(len(obs)), np.ones(len(obs), bool)
+    for step in range(HORIZON):
+        obs, reward, terminated, _, _ = envs.step(np.asarray(policy(obs)))
+        totals += discount**step * reward * running
+        running &= ~terminated
     return float(totals.mean())
 
 
@@ -44,11 +42,11 @@ def measure(name: str, seed: int) -> dict[str, Any]:
     config = kqjax.configure(name, steps=5000, eval_episodes=0, held_out_steps=0)
     good = kqjax.train(config, seed=seed).policy()
     log = kqjax.read_log(recording.record(name, 20_000, seed, recording.noisy(good, 1.0, seed)))
-    rows = []
+    rows, envs = [], gymnasium.make_vec(name, 100, vectorization_mode="sync")
     for gain in (1, 0.75, 0.5, 0.3, 0.1, -0.3, -1, 1.6, 2.5, 4):
         policy = spoiled(good, gain)
         found = kqjax.estimate(policy, log, discount=TASKS[name], horizon=HORIZON)
-        truth = true_return(name, policy, TASKS[name], seed)
+        truth = true_return(envs, policy, TASKS[name], seed)
         rows.append(np.round([truth, found.value, *found.interval, found.coverage], 2).tolist())
     truth, value, low, high, _ = np.transpose(rows)
     return {

@@ -54,11 +54,14 @@ class Policy(struct.PyTreeNode):
 
     def __call__(self, obs: Any) -> Any:
         """The greedy action, for one observation or a batch, in the environment's own form."""
-        code, space = greedy_codes(self, self._observed(obs)), self.actions
+        seen, space = self._observed(obs), self.actions
         plain = isinstance(space, Numbers) and (
             space.kind == REAL or (space.kind == CATEGORY and not space.shape)
         )
-        if plain or isinstance(code, jax.core.Tracer):
+        if plain:
+            return _plain_actions(self, seen)
+        code = greedy_codes(self, seen)
+        if isinstance(code, jax.core.Tracer):
             return space.decode(code)
         return space.decode(np.asarray(code), np)  # Gymnasium's other spaces insist on their dtype
 
@@ -145,7 +148,8 @@ class Policy(struct.PyTreeNode):
 
 def _encoded(name: str, space: Space, value: Any) -> Array:
     try:
-        code = space.encode(value)
+        on_device = any(isinstance(x, Array) for x in jax.tree.leaves(value))
+        code = space.encode(value, jnp if on_device else np)  # far quicker for one observation
     except InputError as error:
         raise InputError(f"{name} {error}") from error
     domain = space.domain
@@ -191,3 +195,8 @@ def greedy_codes(policy: Policy, obs: Array) -> Array:
     flat = obs.reshape(-1, obs.shape[-1])
     codes = lax.map(lambda x: greedy(policy, x, table)[0], flat, batch_size=1024)
     return codes.reshape(*obs.shape[:-1], codes.shape[-1])
+
+
+@jax.jit
+def _plain_actions(policy: Policy, obs: Array) -> Array:
+    return policy.actions.decode(greedy_codes(policy, obs))

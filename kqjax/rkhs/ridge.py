@@ -88,5 +88,7 @@ def times(matrix: Array, right: Array, count: Array) -> Array:
 
 def moment(matrix: Array, targets: Array, count: Array) -> Array:
     """``matrixᵀ @ targets``, for a matrix in blocks."""
-    blocks, blank = in_blocks(targets), jnp.zeros(targets.shape[1:] + matrix.shape[2:])
-    return over_blocks(count, lambda i, x: x + dot(blocks[i].T, matrix[i]), blank).T
+    # Transposed before the loop: within it, XLA's CPU backend would take a 20 times slower product.
+    blocks = jnp.moveaxis(in_blocks(targets), 1, -1)
+    blank = jnp.zeros(targets.shape[1:] + matrix.shape[2:])
+    return over_blocks(count, lambda i, x: x + dot(blocks[i], matrix[i]), blank).T

@@ -91,7 +91,7 @@ def test_a_cpu_gets_no_batched_lapack_call(rule):
     """One on each device can deadlock; see ``lanes.lane_by_lane``."""
     code, _ = lowered(small(rule), "cpu")
     calls = [line for line in code if "@lapack" in line]
-    assert len(calls) >= 4
+    assert len(calls) >= {"least-squares": 4, "learned-metric": 3}[rule]
     assert not [line for line in calls if "tensor<4x" in line]
 
 

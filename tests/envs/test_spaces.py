@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnasium import spaces
-from gymnasium.utils.env_checker import data_equivalence
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from probes import QUICK, Homing, final_miss
@@ -62,7 +61,8 @@ def test_values_come_back_from_their_codes(space, seed):
     assert code.shape == (ours.domain.width,)
     again = ours.decode(code, np)
     assert space.contains(again)
-    assert data_equivalence(*(jax.tree.map(np.asarray, x) for x in (again, value)))
+    ours, theirs = (jax.tree.map(lambda x: np.asarray(x).tolist(), y) for y in (again, value))
+    assert ours == theirs
 
 
 @settings(max_examples=40)

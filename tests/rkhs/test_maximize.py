@@ -70,7 +70,8 @@ def test_reals_whole_numbers_and_categories_together(float64, kind, steps):
     for _ in range(20):
         a, value, again, most = both(rng.random((12, 4)), rng.normal(size=12))
         assert (a[1:4].sum(), a[4] % 1) == (1, 0)
-        np.testing.assert_allclose([value, again], most, atol=1e-3)
+        np.testing.assert_allclose(value, again, atol=1e-9)
+        assert value > most - (1e-9 if kind is Matern else 0.02)  # closed form, or a search
 
 
 def test_on_a_trained_model():

@@ -1,10 +1,13 @@
 """Today's code beside the first release, in turns: metrics, time a step, and whole commands.
 
-Needs a clone with its history, the extra mujoco, and a quiet machine.
+Needs a clone with its history, the extra mujoco, and a quiet machine. It resumes when stopped:
+to measure again, delete benchmarks/work/first-release.
 """
 
+import functools
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -16,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.support import common
+from kqjax.engines.process import available_cores
 
 RUNS = {
     "paper-16": "paper-16",
@@ -75,31 +79,46 @@ def compared(pairs: list[list[dict[str, Any]]], labels: tuple[str, ...]) -> dict
     return result
 
 
+def in_turns(words: str, turns: int, work: Path) -> dict[str, Any]:
+    pairs = [[train(package, words, 1, work) for package in packages()] for _ in range(turns)]
+    return {"turns": turns} | compared(pairs, ("then", "now"))
+
+
+def start_up(work: Path) -> dict[str, Any]:
+    then, now = packages()
+    runs = [train(then, "pendulum", 2, work)] + [
+        train(now, "pendulum", 2, work, "kept") for _ in range(2)
+    ]
+    result = compared([runs], ("then", "empty cache", "warm cache"))
+    return result | {
+        x: [timed(p, x, 2, work, "") for p in (then, now)] for x in ("--help", "presets")
+    }
+
+
+def by_cores(work: Path) -> dict[str, Any]:
+    runs = [train(common.ROOT, SEEDS, count, work) for count in (1, 2)]
+    return compared([runs], ("one core", "two cores"))
+
+
+def packages() -> tuple[Path, Path]:
+    return common.checkout(common.FIRST_RELEASE), common.ROOT
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--turns", type=int, default=3)
     args = parser.parse_args()
-    both, turns, results = (
-        (common.checkout(common.FIRST_RELEASE), common.ROOT),
-        range(args.turns),
-        {},
-    )
+    cases = {name: functools.partial(in_turns, words, args.turns) for name, words in RUNS.items()}
+    if available_cores() > 1:
+        cases |= {SEEDS: by_cores, "start-up": start_up}
+    results = {}
     with tempfile.TemporaryDirectory() as folder:
-        work = Path(folder)
-        (work / "idle.py").write_text(IDLE)
-        for name, words in RUNS.items():
-            pairs = [[train(package, words, 1, work) for package in both] for _ in turns]
-            results[name] = common.show(name, compared(pairs, ("then", "now")))
-        pairs = [[train(common.ROOT, "pendulum", 2, work, "kept") for _ in range(2)]]
-        pairs[0].append(train(both[0], "pendulum", 2, work))
-        name = "pendulum on two cores"
-        results[name] = common.show(name, compared(pairs, ("empty cache", "warm cache", "then")))
-        for words in ("--help", "presets"):
-            seconds = [timed(package, words, 2, work, "") for package in both]
-            results[words] = common.show(words, dict(zip(("then", "now"), seconds, strict=True)))
-        pairs = [[train(common.ROOT, SEEDS, cores, work) for cores in (1, 2)]]
-        results[SEEDS] = common.show(SEEDS, compared(pairs, ("one core", "two cores")))
-    common.save(args.results, "first_release", {"turns": args.turns} | results)
+        (Path(folder) / "idle.py").write_text(IDLE)
+        for name, case in cases.items():
+            measure = functools.partial(case, Path(folder))
+            label = "first-release/" + re.sub(r"\W", "-", name)
+            results[name] = common.show(name, common.remembered(label, args.turns, measure))
+    common.save(args.results, "first_release", results)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import contextlib
 import functools
 import io
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from benchmarks.support import common, recording, yardsticks
 from kqjax import cli
 
 CONTROLLERS = {"InvertedDoublePendulum-v5": 0.35, "Hopper-v5": 0.4}  # the noise that spoils each
+SEEDS_OF_LOGS = list(range(common.FIRST_SEED, common.FIRST_SEED + 20))
 FOLDER = common.WORK / "logs"
 
 
@@ -34,9 +34,10 @@ def fitted(
     return kqjax.load_policy(FOLDER / label)
 
 
-def pendulum(seeds: list[int]) -> list[float]:
+def pendulum(seeds: list[int]) -> dict[str, Any]:
     policies = (fitted(f"pendulum-{s}", recording.record("Pendulum-v1", 20_000, s)) for s in seeds)
-    return [round(float(yardsticks.pendulum_returns(policy).mean()), 1) for policy in policies]
+    returns = [round(float(yardsticks.pendulum_returns(policy).mean()), 1) for policy in policies]
+    return {"median": float(np.median(returns)), "worst": min(returns), "seeds": returns}
 
 
 def mediocre(name: str) -> list[dict[str, float]]:
@@ -75,21 +76,14 @@ def call(function: str, argument: Any, core: int) -> Any:
 
 
 def main() -> None:
-    args = common.parser(__doc__).parse_args()
-    warnings.simplefilter("ignore", kqjax.TrainingWarning)
-    seeds = list(range(common.FIRST_SEED, common.FIRST_SEED + 20))
-    jobs = [("pendulum", seeds[:10]), ("pendulum", seeds[10:])]
-    jobs += [("mediocre", name) for name in CONTROLLERS] + [("cost", 10**5), ("cost", 10**6)]
-    first, second, *rest = common.on_each_core([functools.partial(call, *job) for job in jobs])
-    returns = first + second
-    results = {
-        "pendulum": {"median": float(np.median(returns)), "worst": min(returns), "seeds": returns}
-    }
-    common.save(
-        args.results,
-        "fitting",
-        results | {str(job[1]): x for job, x in zip(jobs[2:], rest, strict=True)},
-    )
+    parts = {"pendulum": [SEEDS_OF_LOGS], "mediocre": list(CONTROLLERS), "cost": [10**5, 10**6]}
+    parser = common.parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    jobs = [(part, argument) for part in args.parts for argument in parts[part]]
+    found = common.on_each_core([functools.partial(call, *job) for job in jobs])
+    names = [part if part == "pendulum" else f"{part}, {argument}" for part, argument in jobs]
+    common.save(args.results, "fitting", dict(zip(names, found, strict=True)))
 
 
 if __name__ == "__main__":

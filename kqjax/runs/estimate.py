@@ -24,6 +24,7 @@ from kqjax.rkhs.kernels import Matern
 
 _MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 2000, 512
 _POOR_COVERAGE = 0.8
+_WIDE = 0.25  # of the range of returns that the rewards allow
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,13 +83,14 @@ def estimate(
         raise InputError("the estimate is not finite. Scale the rewards down")
     margin = 2 * float(jnp.sqrt(jnp.mean((found.resampled - value) ** 2))) + float(found.misfit)
     coverage = (1 - (ends[2] - ends[0]) / (float(found.possible) or 1)) * (1 - outside)
-    if coverage < _POOR_COVERAGE:
+    low, high = ends[0] - margin, ends[2] + margin
+    if coverage < _POOR_COVERAGE or high - low > _WIDE * float(found.possible):
         message = (
-            f"the policy goes where the log has little to say (coverage {coverage:.2f}), so its "
-            "return is uncertain. Log more varied states and actions"
+            f"the log has little to say of this policy: its return lies from {low:.4g} to "
+            f"{high:.4g}, with coverage {coverage:.2f}. Log more varied states and actions"
         )
         warnings.warn(message, TrainingWarning, stacklevel=2)
-    return Estimate(value, (ends[0] - margin, ends[2] + margin), coverage, discount, horizon)
+    return Estimate(value, (low, high), coverage, discount, horizon)
 
 
 def _actions(policy: Callable[[Any], Any], log: Log, obs: np.ndarray) -> tuple[np.ndarray, float]:

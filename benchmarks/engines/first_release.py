@@ -22,13 +22,13 @@ from benchmarks.support import common
 from kqjax.engines.process import available_cores
 
 RUNS = {
+    # One small fit at the end, and a simulator that takes no time: the rest is kqjax's own.
+    "host step": "idle:Idle --steps 20000 --set rule=least-squares bandwidth=[1,1,1,4] "
+    "fit_every=20000 sweeps=1 buffer_size=256 capacity=16 eval_episodes=1",
     "paper-16": "paper-16",
     "paper-12": "paper-12",
     "pendulum": "pendulum",
     "on the host": "gymnasium:Pendulum-v1 --steps 3000 --set rule=least-squares eval_episodes=2",
-    # One small fit at the end, and a simulator that takes no time: the rest is kqjax's own.
-    "host step": "idle:Idle --steps 20000 --set rule=least-squares bandwidth=[1,1,1,4] "
-    "fit_every=20000 sweeps=1 buffer_size=256 capacity=16 eval_episodes=1",
 }
 IDLE = """
 import gymnasium, numpy as np
@@ -74,7 +74,8 @@ def compared(pairs: list[list[dict[str, Any]]], labels: tuple[str, ...]) -> dict
     }
     for i, label in enumerate(labels):
         result[label] = {
-            name: float(np.median([pair[i][name] for pair in pairs])) for name in pairs[0][i]
+            name: round(float(np.median([pair[i][name] for pair in pairs])), 2)
+            for name in pairs[0][i]
         }
     return result
 

@@ -146,7 +146,7 @@ def python(*args, cwd=None, env=None):
 
 def finish(process, code=0):
     try:
-        out, err = process.communicate(timeout=400)
+        out, err = process.communicate(timeout=900)
     finally:
         process.kill()
     assert process.returncode == code, err

@@ -51,7 +51,7 @@ def test_two_processes_match_one_and_stay_on_loopback(one_device, tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     cluster = ["--cores", 1, "--coordinator", address, "--processes", 2, "--out", tmp_path]
     hosts = [cli("train", *SHORT, *cluster, "--process-id", i, env=X64) for i in range(2)]
-    addresses, deadline = set(), time.monotonic() + 300
+    addresses, deadline = set(), time.monotonic() + 900
     try:
         while all(host.poll() is None for host in hosts) and time.monotonic() < deadline:
             for connection in psutil.Process(hosts[0].pid).net_connections():

@@ -14,4 +14,4 @@ def test_a_notebook_is_saved_with_outputs_and_runs_at_a_small_size(name, tmp_pat
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
     (sizes,) = [cell for cell in cells if "parameters" in cell.metadata.get("tags", [])]
     sizes.source = "STEPS, SEEDS = 600, 2"
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

@@ -84,6 +84,9 @@ def test_random_whole_numbers_are_equally_likely():
     assert np.bincount(np.asarray(drawn[:, 0] + 2, int)).tolist() == [100] * 5
 
 
+LONGER = {"capacity": 96, "steps": 2000}
+
+
 class Panel(Homing):
     observation_space = spaces.Dict(at=Homing.observation_space, mode=spaces.Discrete(2, start=5))
     action_space = spaces.Tuple(
@@ -99,7 +102,7 @@ class Panel(Homing):
 
 @pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
 def test_a_policy_speaks_the_environments_own_form_after_saving_too(rule, tmp_path):
-    kqjax.train(kqjax.configure(Panel, rule=rule, **QUICK | {"capacity": 64}), out=tmp_path)
+    kqjax.train(kqjax.configure(Panel, rule=rule, **QUICK | LONGER), out=tmp_path)
     kqjax.save_policy(kqjax.load_policy(tmp_path), tmp_path / "p.npz")
     policy, obs = kqjax.load_policy(tmp_path / "p.npz"), {"at": [0.9], "mode": 6}
     assert final_miss(policy, Panel()) < 0.25

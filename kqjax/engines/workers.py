@@ -25,6 +25,8 @@ from kqjax.envs.host import HostEnv
 from kqjax.envs.task import HostTask
 
 _ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+# Or loky would replace a worker that has grown by 300 MB, and its seeds would be lost.
+_MAY_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 _INHERITED = (
     "jax_enable_x64",
     "jax_compilation_cache_dir",
@@ -40,7 +42,7 @@ class Worker:
     def __init__(self) -> None:
         options = {name: getattr(jax.config, name) for name in _INHERITED}
         self._pool = loky.ProcessPoolExecutor(
-            1, initializer=_set_up, initargs=(os.getpid(), options), env=_ONE_THREAD
+            1, initializer=_set_up, initargs=(os.getpid(), options), env=_ONE_THREAD | _MAY_GROW
         )
 
     def start(self, work: bytes, free: float) -> Future:

@@ -25,6 +25,14 @@ class Flaky(Homing):
         return super().step(action)
 
 
+class Hungry(Homing):
+    def step(self, action):
+        if self.steps_taken == 100:
+            self.hoard = b"x" * 400_000_000
+            time.sleep(1.1)  # loky looks at a worker's memory once a second
+        return super().step(action)
+
+
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(process, "usable_cores", lambda: 2)
@@ -52,6 +60,11 @@ def test_an_exception_in_a_worker_is_raised_after_saving(two_cores, monkeypatch,
     monkeypatch.setenv("PLANT_MENDED", "1")
     monkeypatch.setattr(process, "usable_cores", lambda: 1)
     assert kqjax.resume(tmp_path, env=Flaky).metrics["step"].tolist() == [[200, 400, 600]] * 3
+
+
+def test_a_worker_keeps_its_seeds_however_much_its_memory_grows(two_cores):
+    run = kqjax.train(kqjax.configure(Hungry, **QUICK | {"eval_episodes": 0}), seeds=2)
+    assert (run.summary["machine"]["devices"], run.summary["step"]) == (2, 600)
 
 
 def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, monkeypatch):

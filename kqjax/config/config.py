@@ -16,7 +16,7 @@ from kqjax.training.plan import Plan
 class Course(Settings):
     """The settings of the run as a whole."""
 
-    rule: str = setting(next(iter(RULES)), str, choices=RULES)
+    rule: str = setting("learned-metric", str, choices=RULES)
     steps: int = setting(100_000, int, COUNT)
     eval_every: int = setting(5000, int, COUNT)
     checkpoint_seconds: int = setting(30, int, COUNT_OR_ZERO)

@@ -39,7 +39,7 @@ def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
     """Check ``given``, and fill in the defaults that depend on the task and the rule."""
     parsed = parse_all({name: value for name, value in given.items() if name not in lookup.KEYS})
     task = task or lookup.make_task(**{name: given[name] for name in lookup.KEYS if name in given})
-    rule = RULES[parsed.setdefault("rule", default_rule(parsed))]
+    rule = RULES[parsed.setdefault("rule", default_rule(task, parsed))]
     parsed.setdefault("steps", rule.default_steps)
     config = Config(task, **rule.defaults(task, parsed) | parsed)
     config.plan.rule.check(task, config.steps)

@@ -47,6 +47,11 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
     return when_any(flag, lambda old: select(flag, update(old), old), state)
 
 
+def regardless(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """``when``, with no branch: the update is always computed."""
+    return select(flag, update(state), state)
+
+
 def lane_by_lane(function: Callable[..., Array]) -> Callable[..., Array]:
     """``function``, which ``vmap`` batches on accelerators but runs in a loop on a CPU.
 

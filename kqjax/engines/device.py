@@ -33,6 +33,8 @@ class DeviceEngine:
         devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
         if batching == "auto":
             batching = "sequential" if devices[0].platform == "cpu" else "vmap"
+        if saved and len(set(saved["step"].tolist())) > 1 and not self._plan.in_blocks:
+            batching = "sequential"  # saved between two stops; this loop needs a wave in step
         self._mesh = Mesh(np.array(devices), ("seeds",))
         self._capacity = states.saved_capacity(saved) if saved else self._plan.rule.model.capacity
         self._free = memory.free_bytes(devices, work.memory_gb)

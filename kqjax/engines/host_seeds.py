@@ -217,6 +217,7 @@ def _step(plan: Plan, state: State, packed: Array) -> tuple[State, Array]:
     due = step.until_due(plan.rule, state.step) == 1
     noise = step.noise(plan, state.key, state.step)
     state = step.learn(plan, step.choose(plan, state, noise), action, outcome, noise)
+    state = step.settle(plan.rule, state)
     return state, _next(plan, state, due)
 
 

@@ -42,7 +42,7 @@ def move(task: DeviceTask, params: Any, key: Array, state: Any, code: Array) -> 
 
 
 def step(
-    task: DeviceTask, params: Any, keys: Array, state: Any, code: Array
+    task: DeviceTask, params: Any, keys: Array, state: Any, code: Array, branch: Any = when
 ) -> tuple[Any, Outcome]:
     """``move``, and start a new episode if this one ends. ``keys`` holds two."""
     state, outcome = move(task, params, keys[0], state, code)
@@ -53,7 +53,7 @@ def step(
         obs, fresh = task.env.reset_env(keys[1], params)
         return observe(task, obs), _like(fresh, state)
 
-    obs, state = when(outcome.terminated | outcome.truncated, restart, (outcome.obs, state))
+    obs, state = branch(outcome.terminated | outcome.truncated, restart, (outcome.obs, state))
     return state, outcome._replace(obs=obs)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax.core.errors import InputError, first_line, suggest
+from kqjax.core.imports import import_without
 from kqjax.core.settings import number
 from kqjax.envs.sources import SOURCES
 from kqjax.envs.sources.origin import Origin
@@ -56,9 +57,14 @@ def make_task(
 
 
 def known_ids() -> list[str]:
-    import gymnax  # two seconds, which those who only load a policy should not pay
+    return [*_gymnax().registered_envs, *gymnasium.registry]
 
-    return [*gymnax.registered_envs, *gymnasium.registry]
+
+def _gymnax() -> Any:
+    """Two thirds of its import would go to what its ``render`` methods draw with."""
+    return import_without(
+        "gymnax", "seaborn", "matplotlib", "matplotlib.pyplot", "matplotlib.colors"
+    )
 
 
 def _as_table(name: str, params: Any) -> dict[str, Any]:
@@ -97,8 +103,7 @@ def _find(name: str) -> Any:
         if hasattr(imported, attribute):
             return getattr(imported, attribute)
         return _spec(attribute, f"{module} has no attribute '{attribute}', and ")
-    import gymnax
-
+    gymnax = _gymnax()
     if name == "MountainCarContinuous-v0":
         from kqjax.envs.sources.mountain_car import MountainCar
 
@@ -117,9 +122,7 @@ def _find(name: str) -> Any:
 
 @functools.cache
 def _gymnax_factory(name: str) -> Callable[[], Any]:
-    import gymnax
-
-    return lambda: gymnax.make(name)[0]
+    return lambda: _gymnax().make(name)[0]
 
 
 def _spec(name: str, context: str = "") -> Any:

@@ -23,6 +23,9 @@ class Agent(struct.PyTreeNode):
     fault: Array
     loss_sum: Array  # of ½δ², since the last report
     loss_count: Array
+    # These two exist only within the training loop, and are never saved.
+    cache: Any = None  # from ``Rule.warmed``
+    owed: Any = None  # rare work that ``Rule.observe`` has left to ``Rule.settle``
 
 
 def with_expansion(agent: Agent, expansion: KernelExpansion) -> Agent:

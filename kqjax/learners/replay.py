@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array, lax
 
+from kqjax.core.lanes import select
+
 _PRIORITY_FLOOR = 0.01  # so that every transition can still be drawn
 
 
@@ -34,6 +36,7 @@ class Buffer(struct.PyTreeNode):
     # A sum tree: node i has children 2i and 2i + 1, and the second half holds the priorities.
     tree: Array | None
     obs_size: int = struct.field(pytree_node=False)
+    locked: Array | None = None  # where it is set, writes change nothing
 
     @classmethod
     def empty(
@@ -76,8 +79,11 @@ def priority(error: Array, exponent: float) -> Array:
 def add(buffer: Buffer, transition: Transition, weight: Array | None = None) -> Buffer:
     """Store one transition. A prioritized buffer needs its priority, ``weight``."""
     index = buffer.added % buffer.size
-    rows = lax.dynamic_update_index_in_dim(buffer.rows, pack(transition), index, 0)
-    buffer = buffer.replace(rows=rows, added=buffer.added + 1)
+    row, added = pack(transition), buffer.added + 1
+    if buffer.locked is not None:
+        row, added = select(buffer.locked, (buffer.rows[index], buffer.added), (row, added))
+    rows = lax.dynamic_update_index_in_dim(buffer.rows, row, index, 0)
+    buffer = buffer.replace(rows=rows, added=added)
     return buffer if weight is None else reprioritize(buffer, index[None], weight[None])
 
 
@@ -98,6 +104,8 @@ def reprioritize(buffer: Buffer, index: Array, weights: Array) -> Buffer:
     """Give the transitions at ``index`` new priorities."""
     if buffer.tree is None:
         return buffer
+    if buffer.locked is not None:
+        weights = jnp.where(buffer.locked, buffer.tree[index + len(buffer.tree) // 2], weights)
     tree = lax.fori_loop(
         0, len(index), lambda i, t: _set_leaf(t, index[i], weights[i]), buffer.tree
     )

@@ -40,7 +40,7 @@ class Rule(Settings):
     if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure
 
     @classmethod
-    def suits(cls, given: Mapping[str, Any]) -> bool:
+    def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
         """Whether this may be the rule of someone who gave these settings, and named none."""
         return True
 
@@ -120,6 +120,17 @@ class Rule(Settings):
     ) -> tuple[Agent, Array | None]:
         """Take in one transition. Also returns the greedy action after it, if that came up."""
         raise NotImplementedError
+
+    def warmed(self, agent: Agent) -> Agent:
+        """With a ``cache`` that makes the coming steps quicker on a CPU. They work without."""
+        return agent
+
+    def settle(self, agent: Agent) -> Agent:
+        """Do the rare work that ``observe`` has left in ``agent.owed``, whose ``due`` flags it.
+
+        So ``observe`` needs no branch. Lanes where ``due`` is unset must stay as they are.
+        """
+        return agent
 
     def until_due(self, step: Array) -> Array:
         """The number of steps to the next call of ``consolidate``, once the warm-up is over."""

@@ -11,6 +11,9 @@ on the border, in O(nM) a removal, for as long as the cheapest atom is a new one
 settles it nearly always ends there. Otherwise what is left of the border is written into R and
 the plain loop goes on with what is left of the budget. Either way, the removals are those of
 Algorithm 2, in its order.
+
+R stays lower triangular, since new atoms go after the last one. So the expansion must come from
+``settle`` or ``refresh``, or be empty.
 """
 
 from typing import NamedTuple
@@ -19,11 +22,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kqjax.core.lanes import repeat, when_any
-from kqjax.rkhs import factor
+from kqjax.core.lanes import lane_max, repeat, when_any
+from kqjax.rkhs import factor, strips
 from kqjax.rkhs.expansion import KernelExpansion, kernel_row
 from kqjax.rkhs.komp import prune
 from kqjax.rkhs.products import dot
+from kqjax.rkhs.strips import Strips
 
 
 class _Border(NamedTuple):
@@ -35,46 +39,82 @@ class _Border(NamedTuple):
     left: Array  # of the squared budget
 
 
-def absorb(
-    f: KernelExpansion,
-    points: Array,
-    weights: Array,
-    budget: Array,
-    limit: ArrayLike,
-    backward: ArrayLike = False,
-) -> tuple[KernelExpansion, Array]:
-    """Append and compress. Returns the result, and whether the dictionary may have changed.
+class Owed(NamedTuple):
+    """What ``absorb`` leaves to ``settle``."""
 
-    ``f`` needs a free slot for each new point, and the result has at most ``limit`` atoms. A
-    point of weight zero is skipped, as KOMP would remove it first and at no cost. ``backward``
-    only affects speed; see ``factor.project_streaming``.
+    due: Array  # the dictionary may have to change
+    points: Array
+    border: _Border
+
+
+def absorb(
+    f: KernelExpansion, points: Array, weights: Array, budget: Array, cut: Strips = ()
+) -> tuple[KernelExpansion, Owed]:
+    """Append, and compress as far as the weights alone can. ``cut`` are the root's strips, if any.
+
+    A point of weight zero is skipped, as KOMP would remove it first and at no cost.
     """
-    border = _make_border(f, points, weights, budget, jnp.asarray(backward))
+    border = _make_border(f, points, weights, budget, cut)
     border = repeat(len(weights), lambda _, b: _remove_new_atom(f, b), border)
     f = f.replace(weights=border.old_weights)
-    unsettled = border.pending.any() | _old_atom_within(f, f.weights, 0, border.left)
-    finished = when_any(
-        unsettled, lambda g: prune(_commit(g, points, border), border.left, limit), f
+    due = border.pending.any() | _old_atom_within(f, f.weights, 0, border.left)
+    return f, Owed(due, points, border)
+
+
+def settle(f: KernelExpansion, owed: Owed, limit: ArrayLike) -> KernelExpansion:
+    """The rest of the compression, down to at most ``limit`` atoms. It is rarely ``due``."""
+    allowance = jnp.where(owed.due, owed.border.left, -1)  # lanes that owe nothing stay as they are
+    f = prune(_commit(f, owed.points, owed.border), allowance, limit)
+    used = extent(f)
+    ragged = (used + len(owed.points) > f.capacity) | (used - f.order > 1 + f.order // 32)
+    return when_any(ragged, lambda g: _packed(g, ragged), f)
+
+
+def extent(f: KernelExpansion) -> Array:
+    """The number of slots up to the last atom."""
+    return jnp.max(jnp.where(f.live, jnp.arange(1, f.capacity + 1, dtype=jnp.int32), 0))
+
+
+def _packed(f: KernelExpansion, do: Array) -> KernelExpansion:
+    """With the atoms moved up to close the gaps between them, if ``do``."""
+    index = jnp.arange(f.capacity, dtype=jnp.int32)
+    # No sort and no scatter: either keeps XLA from compiling the training loop into one function.
+    atoms, gap = jnp.searchsorted(jnp.cumsum(f.live), index + 1), jnp.argmin(f.live)
+    source = jnp.where(do, jnp.where(index < f.order, atoms, gap), index)
+
+    def in_turn(root: Array) -> Array:
+        def move(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            root = lax.dynamic_update_index_in_dim(carry[0], carry[1][source], i, 0)
+            return root, jnp.where(do & (i + 1 >= f.order), 0, root[source[i + 1]])
+
+        first = -lane_max(-jnp.where(do, gap, f.capacity))
+        row = when_any(do, lambda _: root[source[first]], jnp.zeros_like(f.weights))
+        row = jnp.where(do & (first >= f.order), 0, row)
+        return lax.fori_loop(first, lane_max(jnp.where(do, extent(f), 0)), move, (root, row))[0]
+
+    return f.replace(
+        centers=f.centers[:, source],
+        weights=f.weights[source],
+        live=f.live[source],
+        inverse_diagonal=f.inverse_diagonal[source],
+        root=lax.platform_dependent(f.root, cpu=in_turn, default=lambda r: r[source][:, source]),
     )
-    return finished, unsettled
 
 
 def _make_border(
-    f: KernelExpansion, points: Array, weights: Array, budget: Array, backward: Array
+    f: KernelExpansion, points: Array, weights: Array, budget: Array, cut: Strips
 ) -> _Border:
-    n, pending = len(weights), weights != 0
+    n, pending, used = len(weights), weights != 0, extent(f)
     if n > 2:
-        y = dot(kernel_row(f, points), f.root.T)
-        b, overlap = dot(y, f.root), dot(y, y.T)
+        y, b = strips.project(f.root, cut, kernel_row(f, points), used)
+        overlap = dot(y, y.T)
     else:
-        used = jnp.max(jnp.where(f.live, jnp.arange(f.capacity) + 1, 0))
-
-        def project(i: int) -> tuple[Array, Array]:
-            k = kernel_row(f, points[i])
-            return factor.project_streaming(f.root, k, used * pending[i], backward ^ bool(i))
-
-        ys, bs = zip(*map(project, range(n)), strict=True)
-        b, overlap = jnp.stack(bs), jnp.array([[dot(u, v) for v in ys] for u in ys])
+        both = [
+            strips.project(f.root, cut, kernel_row(f, points[i]), used * pending[i])
+            for i in range(n)
+        ]
+        b = jnp.stack([b for _, b in both])
+        overlap = jnp.array([[dot(u, v) for v, _ in both] for u, _ in both])
     schur = (f.kernel(points, points.T) if n > 1 else f.kernel.diagonal(points)) - overlap
 
     corner = _corner(schur, pending)
@@ -133,15 +173,14 @@ def _remove_new_atom(f: KernelExpansion, border: _Border) -> _Border:
 
 
 def _commit(f: KernelExpansion, points: Array, border: _Border) -> KernelExpansion:
-    """Move the pending atoms into free slots."""
-    free = ~f.live
-    same_rank = jnp.cumsum(free) == jnp.cumsum(border.pending)[:, None]
-    placed = border.pending[:, None] & free & same_rank
+    """Move the pending atoms into the slots after the last atom."""
+    slots = extent(f) + jnp.cumsum(border.pending) - 1
+    placed = border.pending[:, None] & (jnp.arange(f.capacity) == slots[:, None])
     spread = placed.astype(points.dtype)  # [n, capacity], one 1 for each pending atom
     rows = border.rows + factor.mix(border.corner, spread)
 
     def write_row(i: int, root: Array) -> Array:
-        slot = jnp.argmax(placed[i])
+        slot = jnp.maximum(slots[i], 0)
         row = jnp.where(border.pending[i], rows[i], root[slot])
         return lax.dynamic_update_index_in_dim(root, row, slot, 0)
 

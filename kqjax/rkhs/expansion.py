@@ -163,8 +163,7 @@ def remove(f: KernelExpansion, index: Array, do: Array) -> KernelExpansion:
     slot = (jnp.arange(f.capacity) == index) & do
     # Read under a branch, or XLA would fuse the reading into the update and copy R to allow it.
     column = when(do, lambda _: f.root[:, index], jnp.zeros_like(f.weights))
-    root, inverse_row = factor.eliminate(f.root, column, slot)
-    root = jnp.where(slot, 0, root)
+    root, inverse_row = factor.eliminate(f.root, column, slot, slot)
     share = jnp.where(do, f.weights[index] / inverse_row[index], 0)
     lost = jnp.where(do, inverse_row**2 / inverse_row[index], 0)
     diagonal = jnp.where(slot, 0, f.inverse_diagonal - lost)

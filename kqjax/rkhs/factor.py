@@ -7,17 +7,13 @@ columns of free slots are zero.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
-from kqjax.core.lanes import lane_by_lane, when
+from kqjax.core.lanes import lane_by_lane, lane_max, when_any
 from kqjax.rkhs.products import dot
-
-_BLOCK = 8
-_FITS_IN_CACHE = 384
 
 
 def jitter(dtype: Any) -> float:
@@ -65,64 +61,73 @@ def mix(coefficients: Array, rows: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def eliminate(rows: Array, column: Array, pivot: Array) -> tuple[Array, Array]:
+def eliminate(
+    rows: Array, column: Array, pivot: Array, cleared: ArrayLike = False
+) -> tuple[Array, Array]:
     """Take an atom out of a root, given the atom's ``column`` of it.
 
-    One Householder reflection gathers the column into the row that the mask ``pivot`` marks,
-    and that row is zeroed. Also returns ``column @ rows``, the atom's row of K⁻¹. A zero column
-    with an empty mask changes nothing.
+    Givens rotations gather the column into the row that the mask ``pivot`` marks, and that row is
+    zeroed, as are the ``cleared`` columns. A lower triangular root stays so. Also returns
+    ``column @ rows``, the atom's row of K⁻¹. A zero column with an empty mask changes nothing.
     """
-    inverse_row = mix(column, rows)
     if len(rows) == 1:
-        return jnp.where(pivot[:, None], 0, rows), inverse_row
-    index = jnp.argmax(pivot)
-    norm = jnp.sqrt(mix(column, column))
-    head = column[index]
-    pivot_row = (
-        rows[index]
-        if len(rows) <= 2
-        else when(pivot.any(), lambda _: rows[index], jnp.zeros_like(rows[0]))
-    )
-    overlap = inverse_row + jnp.where(head < 0, -norm, norm) * pivot_row
-    scale = jnp.where(norm > 0, 1 / (norm * (norm + jnp.abs(head))), 0)
-    return jnp.where(pivot[:, None], 0, rows - (scale * column)[:, None] * overlap), inverse_row
+        return jnp.where(pivot[:, None] | cleared, 0, rows), mix(column, rows)
+    if len(rows) == 2:
+        cos, sin = _rotation(column[0], column[1])
+        turned = jnp.where(pivot.any(), cos * rows[1] - sin * rows[0], rows)
+        return jnp.where(pivot[:, None] | cleared, 0, turned), mix(column, rows)
+    args = (rows, column, pivot, jnp.broadcast_to(cleared, rows.shape[1]))
+    return lax.platform_dependent(*args, cpu=_rotate_in_turn, default=_rotate_at_once)
+
+
+def _rotation(gathered: Array, entry: Array) -> tuple[Array, Array]:
+    length = jnp.sqrt(gathered**2 + entry**2)
+    return jnp.where(length > 0, gathered / length, 1), jnp.where(length > 0, entry / length, 0)
+
+
+def _rotate_in_turn(
+    rows: Array, column: Array, pivot: Array, cleared: Array
+) -> tuple[Array, Array]:
+    """In place, and over those rows alone that the column reaches."""
+    index, reached = jnp.arange(len(rows)), (column != 0) | pivot
+    first = -lane_max(-jnp.min(jnp.where(reached, index, len(rows))))
+    end = lane_max(jnp.max(jnp.where(reached, index + 1, 0)))
+    entries, at = jnp.where(pivot, 0, column), jnp.argmax(pivot)
+
+    def rotate(i: Array, carry: tuple) -> tuple:
+        rows, row, carried, gathered = carry
+        cos, sin = _rotation(gathered, entries[i])
+        cos, sin = jnp.where(entries[i] == 0, 1, cos), jnp.where(entries[i] == 0, 0, sin)
+        turned = jnp.where(pivot[i] | cleared, 0, cos * row - sin * carried)
+        rows = lax.dynamic_update_index_in_dim(rows, turned, i, 0)
+        # The next row is read after the write, or XLA would copy R to allow both.
+        following = lax.dynamic_index_in_dim(rows, i + 1, keepdims=False)
+        return rows, following, cos * carried + sin * row, cos * gathered + sin * entries[i]
+
+    blank = jnp.zeros_like(rows[0])
+    # Read under a branch, for the same reason.
+    row, carried = when_any(first < end, lambda _: (rows[first], rows[at]), (blank, blank))
+    rows, _, carried, gathered = lax.fori_loop(first, end, rotate, (rows, row, carried, column[at]))
+    return rows, gathered * carried
+
+
+def _rotate_at_once(
+    rows: Array, column: Array, pivot: Array, cleared: Array
+) -> tuple[Array, Array]:
+    """The same rotations from running sums, with no loop."""
+    entries, at = jnp.where(pivot, 0, column)[:, None], jnp.argmax(pivot)
+
+    def before(head: Array, terms: Array) -> Array:
+        return jnp.cumsum(jnp.concatenate([head[None], terms[:-1]]), axis=0)
+
+    gathered = jnp.sqrt(before(column[at, None] ** 2, entries**2))
+    sums = before(column[at] * rows[at], entries * rows)
+    carried = jnp.where(gathered > 0, sums / gathered, rows[at])
+    cos, sin = _rotation(gathered, entries)
+    return jnp.where(pivot[:, None] | cleared, 0, cos * rows - sin * carried), mix(column, rows)
 
 
 def project(root: Array, k: Array) -> tuple[Array, Array]:
-    """For a point's kernel row ``k``: its features y = Rk, and its projection b = K⁻¹k."""
-    y = dot(root, k)
+    """For kernel rows ``k`` [..., M]: the features y = Rk, and the projections b = K⁻¹k."""
+    y = dot(root, k) if k.ndim == 1 else dot(k, root.T)
     return y, dot(y, root)
-
-
-def project_streaming(root: Array, k: Array, rows: Array, backward: Array) -> tuple[Array, Array]:
-    """``project``, for a root whose rows from ``rows`` on are zero, tuned for a CPU's cache.
-
-    A large R comes from memory at a fraction of the speed of the arithmetic. Eight rows at a
-    time, both products are made on one reading. Callers alternate ``backward``, so that a pass
-    starts with the rows that the last one left in the cache.
-    """
-    if len(k) <= _FITS_IN_CACHE or len(k) % _BLOCK:
-        return project(root, k)
-    return _stream(root, k, rows, backward)
-
-
-@custom_vmap
-def _stream(root: Array, k: Array, rows: Array, backward: Array) -> tuple[Array, Array]:
-    blocks = (rows + _BLOCK - 1) // _BLOCK
-
-    def one_block(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = _BLOCK * jnp.where(backward, blocks - 1 - i, i)
-        y, b = project(lax.dynamic_slice_in_dim(root, start, _BLOCK), k)
-        return lax.dynamic_update_slice_in_dim(sums[0], y, start, 0), sums[1] + b
-
-    zeros = jnp.zeros_like(k)
-    return lax.platform_dependent(
-        cpu=lambda: lax.fori_loop(0, blocks, one_block, (zeros, zeros)),
-        default=lambda: project(root, k),
-    )
-
-
-@_stream.def_vmap
-def _stream_batched(size: int, batched: list[bool], root: Array, k: Array, *_: Array) -> Any:
-    axes = [0 if flag else None for flag in batched[:2]]
-    return jax.vmap(project, axes, axis_size=size)(root, k), (True, True)

@@ -75,7 +75,7 @@ def fit(
             if isinstance(observations, Log)
             else read_log(observations, action_space=action_space)
         )
-    rule = RULES[given.setdefault("rule", default_rule(given))]
+    rule = RULES[given.setdefault("rule", default_rule(log.task, given))]
     data = transitions(log, given.pop("buffer_size", None) or _MOST_ROWS)
     count = len(data.reward)
     sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count)

@@ -32,6 +32,25 @@ def _from_1(record: dict[str, Any], arrays: Arrays) -> None:
     for before, after in renamed.items():
         if before in arrays:
             arrays[after] = arrays.pop(before)
+    if record["settings"]["rule"] != "least-squares":
+        _make_triangular(arrays)
+
+
+def _make_triangular(arrays: Arrays) -> None:
+    """The paper's rules need their atoms in the first slots, and a lower triangular root."""
+    fields = ("live", "weights", "centers", "inverse_diagonal", "root")
+    names = [*(f"state/agent.policy.expansion.{x}" for x in fields), "state/agent.table"]
+    if names[0] not in arrays:  # the run has not taken a step
+        return
+    arrays |= {name: arrays[name].copy() for name in names}
+    for live, *others, root, table in zip(*(arrays[name] for name in names), strict=True):
+        order, source = live.sum(), np.argsort(~live, kind="stable")
+        # With the atoms reversed, QR gives an upper triangle with the same RᵀR.
+        upper = np.linalg.qr(root[:, live][:, ::-1].astype(float), mode="r")
+        root[:] = 0
+        root[:order, :order] = upper[::-1, ::-1]
+        for array in (live, *others, table):
+            array[:] = array[..., source]
 
 
 _MIGRATIONS = [_from_1]

@@ -1,51 +1,105 @@
-"""Act, step, store, learn: the whole of training as one compiled loop."""
+"""Act, step, store, learn: the whole of training as one compiled loop.
+
+A CPU branches for free, so there each step is followed by its rare work. An accelerator must send
+every branch's predicate to the host and wait. There steps run in blocks with no branch: a seed
+that owes rare work idles until its block ends. Both ways take the same steps.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kqjax.core.lanes import lane_max
+from kqjax.core.lanes import lane_max, select
 from kqjax.envs import device
 from kqjax.envs.task import DeviceTask
+from kqjax.learners.replay import Buffer
 from kqjax.training import step
 from kqjax.training.plan import Plan
 from kqjax.training.state import State
+from kqjax.training.step import Noise
 
+BLOCK = 25  # steps; longer blocks wait less often, and idle for longer
 _LONGEST_STRETCH = 500  # steps whose random numbers are drawn at once
 
 
 def run_until(plan: Plan, state: State, target: Array) -> State:
     """Train up to step ``target``, or stop short of it if the dictionary has to grow."""
-    task, rule = plan.task, plan.rule
-    assert isinstance(task, DeviceTask)
+    rule = plan.rule
     stretch = min(rule.period, _LONGEST_STRETCH)
-
-    def may_go_on(state: State) -> Array:
-        return ~lane_max(step.crowded(rule, state))
-
-    def one_step(state: State, noise: step.Noise) -> State:
-        state = step.choose(plan, state, noise)
-        action = step.act(plan, state, noise)
-        env, outcome = device.step(task, task.train_params, noise.env_keys, state.env, action)
-        return step.learn(plan, state.replace(env=env), action, outcome, noise)
 
     def one_stretch(state: State) -> State:
         until_due = step.until_due(rule, state.step)
-        wanted = jnp.minimum(until_due, target - state.step)
-        shortest = -lane_max(-jnp.where(state.stopped_at < 0, wanted, stretch))
-        length, ahead = jnp.minimum(shortest, stretch), state.step + jnp.arange(stretch)
+        length = jnp.minimum(jnp.minimum(until_due, target - state.step), stretch)
+        ahead = state.step + jnp.arange(stretch)
         noise = jax.vmap(lambda number: step.noise(plan, state.key, number))(ahead)
-        taken, state = lax.while_loop(
-            lambda c: (c[0] < length) & may_go_on(c[1]),
-            lambda c: (c[0] + 1, one_step(c[1], jax.tree.map(lambda x: x[c[0]], noise))),
-            (jnp.int32(0), state),
-        )
+        taken, state = (_in_blocks if plan.in_blocks else _stepwise)(plan, state, noise, length)
         return step.consolidate(rule, state, taken == until_due)
 
     def unfinished(state: State) -> Array:
         running = state.stopped_at < 0
-        arrived = lane_max(running & (state.step >= target))
-        return lane_max(running) & ~arrived & may_go_on(state)
+        behind = lane_max(running & (state.step < target))
+        if not plan.in_blocks:  # all lanes take each step, so the first to arrive ends the loop
+            behind &= ~lane_max(running & (state.step >= target))
+        return behind & _has_room(plan, state)
 
     state = lax.while_loop(unfinished, one_stretch, state)
     return state.replace(step=jnp.where(state.stopped_at < 0, state.step, target))
+
+
+def one_step(plan: Plan, state: State, noise: Noise) -> State:
+    """All of a step but the rare work that it leaves owed."""
+    task = plan.task
+    assert isinstance(task, DeviceTask)
+    state = step.choose(plan, state, noise)
+    action = step.act(plan, state, noise)
+    env, outcome = device.step(
+        task, task.train_params, noise.env_keys, state.env, action, plan.branch
+    )
+    return step.learn(plan, state.replace(env=env), action, outcome, noise)
+
+
+def _has_room(plan: Plan, state: State) -> Array:
+    return ~lane_max(step.crowded(plan.rule, state))
+
+
+def _at(noise: Noise, index: Array | int) -> Noise:
+    return jax.tree.map(lambda x: x[index], noise)
+
+
+def _stepwise(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Array, State]:
+    shortest = -lane_max(-jnp.where(state.stopped_at < 0, length, len(noise.behaviour)))
+    taken, state = lax.while_loop(
+        lambda c: (c[0] < shortest) & _has_room(plan, c[1]),
+        lambda c: (c[0] + 1, step.settle(plan.rule, one_step(plan, c[1], _at(noise, c[0])))),
+        (jnp.int32(0), state.replace(agent=plan.rule.warmed(state.agent))),
+    )
+    return taken, state.replace(agent=state.agent.replace(cache=None))
+
+
+def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Array, State]:
+    owed = jax.eval_shape(one_step, plan, state, _at(noise, 0)).agent.owed
+    nothing = jax.tree.map(jnp.zeros_like, owed)
+
+    def wanted(taken: Array, state: State) -> Array:
+        return (taken < length) & (state.stopped_at < 0)
+
+    def step_or_idle(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
+        taken, old = carry
+        active = wanted(taken, old) & (owed is None or ~old.agent.owed.due)
+        new = one_step(plan, _with_buffer(old, old.agent.buffer, ~active), _at(noise, taken))
+        # The buffer has kept itself as it was, where a `select` would read all of it.
+        old, new = (_with_buffer(x, new.agent.buffer, None) for x in (old, new))
+        return taken + active, select(active, new, old)
+
+    def one_block(carry: tuple[Array, State]) -> tuple[Array, State]:
+        start = (carry[0], carry[1].replace(agent=carry[1].agent.replace(owed=nothing)))
+        taken, state = lax.fori_loop(0, BLOCK, step_or_idle, start)
+        return taken, step.settle(plan.rule, state)
+
+    return lax.while_loop(
+        lambda c: lane_max(wanted(*c)) & _has_room(plan, c[1]), one_block, (jnp.int32(0), state)
+    )
+
+
+def _with_buffer(state: State, buffer: Buffer, locked: Array | None) -> State:
+    return state.replace(agent=state.agent.replace(buffer=buffer.replace(locked=locked)))

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import jax
 from flax import struct
 
+from kqjax.core.lanes import regardless, when
 from kqjax.core.settings import Settings, setting
 from kqjax.envs.task import Task
 from kqjax.learners.rule import Rule
@@ -18,10 +20,20 @@ class Plan(Settings):
     rule: Any  # a Rule
     exploration: Exploration
     time_limit_is_terminal: bool = setting(False, bool)
+    loop: str = setting("auto", str, choices=("auto", "stepwise", "blocks"))
 
     @classmethod
     def make(cls, task: Task, rule: type[Rule], values: Mapping[str, Any]) -> Self:
         return cls.pick({**values, "task": task, "rule": rule.pick(values)})
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether steps run with no branch, which an accelerator would have to ask the host about."""
+        return self.loop == "blocks" or (self.loop == "auto" and jax.default_backend() != "cpu")
+
+    @property
+    def branch(self) -> Any:
+        return regardless if self.in_blocks else when
 
     def with_sizes(self, **sizes: int) -> Self:
         """The same with another ``capacity`` or ``max_capacity``."""

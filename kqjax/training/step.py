@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.core.lanes import select, when, when_any
+from kqjax.core.lanes import select, when_any
 from kqjax.envs.device import Outcome
 from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, Agent
 from kqjax.learners.replay import Transition
@@ -50,14 +50,14 @@ def act(plan: Plan, state: State, noise: Noise) -> Array:
     """
     behaviour = state.behaviour
     needed = ~behaviour.exploring & ~state.greedy_known
-    greedy = when(
+    greedy = plan.branch(
         needed, lambda _: plan.rule.greedy(state.agent, state.obs, noise.draws), state.greedy
     )
     return jnp.where(behaviour.exploring, behaviour.action, greedy)
 
 
 def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Noise) -> State:
-    """Store and learn from what ``action`` led to."""
+    """Store and learn from what ``action`` led to. ``settle`` must follow."""
     done = outcome.terminated | outcome.truncated
     transition = Transition(
         obs=state.obs,
@@ -88,6 +88,13 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
         episodes=state.episodes + counted,
     )
     return _note_fault(state)
+
+
+def settle(rule: Rule, state: State) -> State:
+    """The rare work that the last step has left owed."""
+    if state.agent.owed is None:
+        return state
+    return state.replace(agent=rule.settle(state.agent).replace(owed=None))
 
 
 def until_due(rule: Rule, step: Array) -> Array:

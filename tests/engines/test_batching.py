@@ -8,6 +8,7 @@ import pytest
 from probes import RULES
 
 import kqjax
+from benchmarks.engines import waits
 from kqjax.engines import memory
 from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
 from kqjax.training import loop
@@ -72,6 +73,27 @@ def test_how_a_run_is_cut_into_calls_changes_nothing(rule):
     chex.assert_trees_all_equal(whole, cut)
 
 
+@pytest.mark.parametrize("rule", RULES)
+def test_the_accelerators_loop_takes_the_same_steps(float64, rule):
+    config, keys = small(rule, capacity=128), jax.random.split(jax.random.key(0), 2)
+
+    def trained(config, key):
+        return kqjax.advance(config, kqjax.init(config, key), 290)
+
+    blocks = jax.vmap(trained, (None, 0))(config.replace(loop="blocks"), keys)
+    stepwise = trained(config, keys[1])
+    assert stepwise[1].model_order > 10
+    second = jax.tree.map(lambda x: x[1], blocks)
+    chex.assert_trees_all_close(second, stepwise, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_an_accelerator_seldom_waits_for_the_host(rule):
+    config = small(rule, capacity=512, fit_every=250, refresh_every=1000)
+    assert 0 < waits.per_step(config.replace(loop="blocks")) <= 0.1
+    assert waits.per_step(config.replace(loop="stepwise")) >= 3
+
+
 def lowered(config, platform):
     """The lines of the vmapped loop as the platform's compiler gets it, and its state's shapes."""
     keys = jax.random.split(jax.random.key(0), 4)
@@ -98,8 +120,7 @@ def test_a_cpu_gets_no_batched_lapack_call(rule):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("rule", RULES)
 def test_lowering_for_accelerators(rule, platform):
-    # Large enough for the path that streams on a CPU.
-    code, states = lowered(small(rule, capacity=512), platform)
+    code, states = lowered(small(rule, capacity=512, loop="blocks"), platform)
     products = [line for line in code if "dot_general" in line]
     assert len(products) > 5
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
@@ -156,11 +177,12 @@ def test_bad_grids(grid, message):
         kqjax.sweep(kqjax.configure("pendulum"), grid)
 
 
-def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64):
+@pytest.mark.parametrize("way", ["stepwise", "blocks"])
+def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64, way):
     config = small("hybrid", capacity=32)
     kept, work = memory.per_seed(config.plan, 32, config.held_out_steps)
-    ways = [{}, {"batching": "vmap", "memory_gb": (2 * kept * 6 + 4.5 * work) / 1e9}]
-    runs = [kqjax.train(config, seeds=5, **way) for way in ways]
+    waves = {"batching": "vmap", "memory_gb": (2 * kept * 6 + 4.5 * work) / 1e9}
+    runs = [kqjax.train(config, seeds=5), kqjax.train(config.replace(loop=way), seeds=5, **waves)]
     assert runs[1].summary["machine"]["wave"] in (1, 3)  # waves of three, split as capacity grew
     assert runs[0].summary["results"][0]["chosen"]["capacity"] > 32
     assert not runs[0].metrics["overflows"].any()

@@ -40,14 +40,15 @@ def test_each_rule_matches_the_paper(float64, rule, batch):
     state = kqjax.init(config, jax.random.key(0))
     agent, draws = state.agent, noise(config.plan, state.key, 0).draws
     agent = agent.replace(rewards=agent.rewards.including(data))
-    learn = jax.jit(config.plan.rule.learn)
+    rule = config.plan.rule
+    learn = jax.jit(lambda *args: rule.settle(rule.learn(*args)[0]).replace(owed=None))
 
     batches = [Transition(*(x[t] for x in data)) for t in range(shape[0])]
     expected = list(
         literal.learn(config, batches, np.linspace(-1, 1, config.action_starts)[:, None])
     )
     for t, (_, weights) in enumerate(expected):
-        agent, _ = learn(agent, batches[t], jnp.int32(t), draws)
+        agent = learn(agent, batches[t], jnp.int32(t), draws)
         assert agent.policy.order == len(weights), t
     points, weights = expected[-1]
     assert len(weights) > 10

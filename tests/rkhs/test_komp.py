@@ -10,12 +10,17 @@ import pytest
 
 import kqjax
 from kqjax import KernelExpansion, komp
-from kqjax.rkhs import factor
-from kqjax.rkhs.absorb import absorb
+from kqjax.rkhs import factor, strips
+from kqjax.rkhs.absorb import absorb, settle
 from kqjax.rkhs.expansion import refresh, resize
 
 SIGMA = np.array([0.6, 1.1])
-fast = jax.jit(absorb)
+
+
+@jax.jit
+def fast(f, points, weights, budget, limit):
+    f, owed = absorb(f, points, weights, budget, strips.cut(f.root))
+    return settle(f, owed, limit), owed.due
 
 
 def draw(kind, seed, n=16):
@@ -97,10 +102,10 @@ def test_appending_to_a_full_dictionary_drops_the_cheapest_and_says_so():
     np.testing.assert_allclose(f(jnp.array([[0.0], [10.0], [20.0]])), [1, 0, 2], atol=1e-5)
 
 
-@pytest.mark.parametrize("n", [1, 2, 5])
-def test_the_fast_path_is_the_general_one(float64, n):
+@pytest.mark.parametrize(("n", "capacity"), [(1, 64), (2, 64), (5, 64), (2, 128)])
+def test_the_fast_path_is_the_general_one(float64, n, capacity):
     rng = np.random.default_rng(n)
-    f = g = KernelExpansion.empty(SIGMA, 64)
+    f = g = KernelExpansion.empty(SIGMA, capacity)
     untouched = 0
     for _ in range(300):
         points, weights = rng.uniform(-1.5, 1.5, (n, 2)), rng.normal(size=n) * (rng.random(n) > 0.1)
@@ -108,6 +113,7 @@ def test_the_fast_path_is_the_general_one(float64, n):
         g = komp(g.append(points, weights), 0.2)
         untouched += not changed
         assert f.order == g.order
+        assert not np.triu(f.root, 1).any()
     assert 30 < untouched < 290, "both paths must have been taken"
     assert literal.distance(*literal.atoms(f), *literal.atoms(g), SIGMA) < 1e-4
     np.testing.assert_allclose(f.inverse_diagonal, refresh(f).inverse_diagonal, rtol=1e-6)
@@ -131,18 +137,29 @@ def test_a_near_pair_on_a_drifted_factor_does_not_corrupt_it():
         assert g.order <= f.order
 
 
-@pytest.mark.parametrize("backward", [False, True])
-def test_streaming_equals_the_two_products(backward):
+@pytest.mark.parametrize("shape", [(400,), (3, 400)])
+def test_strips_give_the_two_products(float64, shape):
     rng = np.random.default_rng(0)
-    root, k = rng.normal(size=(400, 400)).astype("f"), rng.normal(size=400).astype("f")
-    root[301:] = 0
-    y, b = jax.jit(factor.project_streaming)(root, k, 301, backward)
-    np.testing.assert_allclose(y, root @ k, atol=1e-3)
-    np.testing.assert_allclose(b, root.T @ (root @ k), atol=1e-2)
-    many = jax.vmap(factor.project_streaming, (None, 0, None, None))(
-        root, np.stack([k, k]), 301, backward
-    )
-    np.testing.assert_allclose(many[1][1], b, atol=1e-2)
+    root, k = np.tril(rng.normal(size=(400, 400))), rng.normal(size=shape)
+    root[257:] = 0
+    cut = strips.renew(strips.cut(jnp.zeros((400, 400))), jnp.array(root), 257)
+    y, b = jax.jit(strips.project)(0 * root, cut, k, 257)
+    np.testing.assert_allclose(y, k @ root.T, atol=1e-9)
+    np.testing.assert_allclose(b, k @ root.T @ root, atol=1e-9)
+
+
+@pytest.mark.parametrize("rotate", [factor._rotate_in_turn, factor._rotate_at_once])
+@pytest.mark.parametrize("kind", ["triangular", "full", "zero on the diagonal"])
+def test_rotations_leave_the_root_of_the_other_atoms(float64, rotate, kind):
+    root, pivot = np.random.default_rng(0).normal(size=(9, 9)), np.arange(9) == 3
+    root = np.tril(root) if kind == "triangular" else root
+    root[3, 3] *= kind != "zero on the diagonal"
+    inverse = root.T @ root
+    after, row = map(np.array, jax.jit(rotate)(root, root[:, 3], pivot, pivot))
+    np.testing.assert_allclose(row, inverse[3], atol=1e-12)
+    np.testing.assert_allclose(after.T @ after, inverse - np.outer(row, row) / row[3], atol=1e-12)
+    assert not after[3].any()
+    assert np.triu(after, 1).any() == (kind != "triangular")
 
 
 def test_vmap_and_resize_keep_the_function(float64):

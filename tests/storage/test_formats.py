@@ -4,11 +4,13 @@ import json
 import re
 import shutil
 
+import literal
 import numpy as np
 import pytest
 from probes import TESTS
 
 import kqjax
+from kqjax.storage.folder import Folder
 
 FIXTURES = TESTS / "fixtures"
 RUNS = [
@@ -38,6 +40,18 @@ def test_runs_open_and_go_on(name, tmp_path):
     np.testing.assert_array_equal(new.metrics["eval_return"][:, :2], old.metrics["eval_return"])
     assert new.metrics["step"].shape[1] == 4
     assert kqjax.load_run(folder).config == new.config
+
+
+def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():
+    state = Folder(FIXTURES / "format-1/prioritized").load().state
+    f = {name.rpartition(".")[2]: x[0] for name, x in state.items() if "expansion" in name}
+    order = f["order"]
+    atoms, root = f["centers"].T[:order], f["root"][:order, :order]
+    assert order > 5
+    assert f["live"][:order].all()
+    assert not np.triu(f["root"], 1).any()
+    gram = literal.gram(atoms, atoms, f["bandwidth"])
+    np.testing.assert_allclose(root @ gram @ root.T, np.eye(order), atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -13,20 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kqjax.core.errors import InputError
-from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
+from kqjax.core.settings import setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
 from kqjax.learners.fitted import regression
-from kqjax.learners.fitted.fitted import Fitted
 from kqjax.learners.fitted.regression import Data, Regression
+from kqjax.learners.fitted.rounds import Rounds
 from kqjax.rkhs.domain import REAL
-from kqjax.rkhs.kernels import Kernel, Matern
+from kqjax.rkhs.kernels import Matern
 from kqjax.rkhs.products import dot, inner
 
-# Whoever sets one of these has the Gaussian kernel's search for the best action in mind.
-_GRID_SETTINGS = ("bandwidth", "softmax_sharpness", "action_starts", "ascent_steps")
-_GROWTH = 8  # fits thin out once fit_every is under one part in twice this of the steps so far
 _DOUBTS = 4  # draws from the posterior
 _ENDS_OF_HOPE = 5  # once this many episodes have terminated, there is no goal left to find
 _HOPEFUL_RATE = 0.3  # of random actions, on top of ρ, while hope is highest
@@ -43,29 +39,16 @@ class Own(NamedTuple):
     hopefulness: Array
 
 
-class LearnedMetric(Fitted):
-    steps: int = setting(100_000, int, COUNT, traced=True)  # the last step gets a fit
-    metric_exponent: float = setting(0.5, float, UNIT)
-    metric_radius: float = setting(1.0, float, POSITIVE)
+class LearnedMetric(Rounds):
     misfit_ridge: float = setting(1.5, float, "[0, inf)")
-    trace_decay: float = setting(0.75, float, UNIT)
     action_gap: float = setting(0.5, float, "[0, 1)")
     caution: float = setting(0.0, float, "[0, inf)")
-    action_noise: float = setting(0.33, float, "[0, inf)")
 
-    action_share: ClassVar[float] = 1.0
     rounds_on_a_log: ClassVar[int] = 6
-
-    @classmethod
-    def suits(cls, given: Mapping[str, Any]) -> bool:
-        by_grid = any(given.get(name) is not None for name in _GRID_SETTINGS)
-        return not by_grid and given.get("kernel", "matern") == "matern"
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         steps, seen, done = given["steps"], task.observations.domain, task.actions.domain
-        capacity = given.get("capacity", given.get("max_capacity", _capacity(task)))
-        fit_every = given.get("fit_every", min(max(steps // 10, 1), 250))
         # Where the dictionary can cover the whole space, short traces on broad data are best.
         small = seen.dimension + done.dimension <= 4
         bounded = np.isfinite([seen.low, seen.high]).all()
@@ -73,14 +56,6 @@ class LearnedMetric(Fitted):
         roams = small or bounded or set(done.kinds) != {REAL}
         rate = given.get("explore_end", 0.2 if small else 0.1 if roams else 0.0)
         return super().defaults(task, given) | {
-            "kernel": "matern",
-            "capacity": capacity,
-            "max_capacity": capacity,
-            "warmup_steps": min(max(steps // 10, 10), 500, steps),
-            "fit_every": fit_every,
-            "eval_every": fit_every * max(steps // (10 * fit_every), 1),
-            "held_out_steps": min(max(steps // 80, 1) * 8, 512),
-            "discount": float(np.clip(1 - 2 / (task.time_limit or np.inf), 0.9, 0.99)),
             "regularizer": 0.002 if roams else 0.02,
             "misfit_ridge": 1.5 if roams else 0.0,
             # Gradients say less about each direction when there are many.
@@ -90,7 +65,6 @@ class LearnedMetric(Fitted):
             "sweeps": 40 if small else 16,
             "trace_decay": 0.4 if small else 0.75,
             "action_gap": 0.5 if roams else 0.0,
-            "novelty": 1e-4,
             "relative_budget": 1e-3,
             "metric_radius": _radius(task) if bounded else min(_radius(task), 1.2),
             "pessimism": 0.0 if small else 0.5 if roams else 1.0,
@@ -112,25 +86,13 @@ class LearnedMetric(Fitted):
             "metric_exponent": 0.5,
             "metric_radius": _radius(task),
             # No later data will mend an error of the fit, so it gets more atoms.
-            "capacity": max(_capacity(task), 768),
+            "capacity": max(cls.usual_capacity(task), 768),
         }
-
-    def check(self, task: Task, steps: int) -> None:
-        if self.model.kernel != "matern":
-            raise InputError("the learned-metric rule needs the matern kernel")
-        super().check(task, steps)
-
-    @property
-    def workspace(self) -> int:
-        return super().workspace + 8 * self.model.capacity
 
     def init(self, task: Task, key: Array) -> Agent:
         spread = jnp.zeros(task.actions.domain.width)
         own = Own(key, jnp.zeros(()), jnp.full((), 0.02, float), spread, jnp.zeros(()))
         return super().init(task, key).replace(own=own)
-
-    def draw(self, task: Task, keys: Array) -> Array:
-        return jax.random.normal(keys[0], (task.actions.domain.width,))
 
     def extra_rate(self, agent: Agent) -> Array:
         return _HOPEFUL_RATE * agent.own.hopefulness
@@ -144,29 +106,13 @@ class LearnedMetric(Fitted):
         noisy = domain.snap(jnp.clip(best + scale * draws, domain.low, domain.high))
         return jnp.where(domain.hot, best, noisy)
 
-    def until_due(self, step: Array) -> Array:
-        """A fit costs in proportion to the data, so the time between two grows with it."""
-        periods = jnp.maximum(step // (_GROWTH * self.fit_every), 1).astype(jnp.int32)
-        period = self.fit_every << (31 - lax.clz(periods))
-        left = period - step % period
-        return jnp.where(step < self.steps, jnp.minimum(left, self.steps - step), left)
-
-    def calibrate(self, agent: Agent) -> Kernel:
-        return agent.policy.expansion.kernel  # each round learns its own
-
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: learn the metric, choose atoms, fit, compress."""
-        old, data = agent.policy.expansion, Data.of(agent.buffer)
-        key = jax.random.fold_in(
-            jax.random.wrap_key_data(agent.own.key, impl="threefry2x32"), ~step
-        )
-        kernel = old.kernel
-        assert isinstance(kernel, Matern)
-        if self.model.bandwidth is None:
-            radius = self.metric_radius / self.model.bandwidth_scale
-            kernel = regression.relearned(old, data, self.metric_exponent, radius, key)
+        data, kernel, key = self.begin(agent, step)
         ridge = self.regularizer + self.misfit_ridge * agent.own.unexplained
-        fit = regression.prepare(kernel, data, old.capacity, self.novelty, ridge, key)
+        fit = regression.prepare(
+            kernel, data, agent.policy.expansion.capacity, self.novelty, ridge, key
+        )
         return self.conclude(agent, *self._sweep(agent, data, fit, step, key), due)
 
     def _sweep(
@@ -196,14 +142,14 @@ class LearnedMetric(Fitted):
                 value = self.values.smoothed_max(scores, kernel.domain)
             value += prior - jnp.sqrt(inner(doubt, doubt) / _DOUBTS)
             value = jnp.clip(value, low, jnp.maximum(high, prior))
-            targets = _returns(t.reward + onward * (1 - trace) * value, onward * trace)
+            targets = regression.returns(t.reward + onward * (1 - trace) * value, onward * trace)
             # Advantage learning: worse actions look worse still, and errors swap fewer of them.
             targets -= self.action_gap * shortfall
             prior = self.prior(agent, hopefulness, targets, filled)
             theta = fit.solve(targets - prior)
             return fit.ahead(theta), prior, theta, targets
 
-        ahead = regression.coefficients_ahead(agent.policy.expansion, data)
+        ahead = regression.coefficients(agent.policy.expansion, t.next_obs, data.used)
         start = (ahead, agent.policy.prior, fit.f.weights, t.reward)
         ahead, prior, theta, targets = lax.fori_loop(0, self.sweeps, sweep, start)
         square = jnp.mean((targets - prior - fit.fitted(theta)) ** 2, where=filled)
@@ -220,27 +166,6 @@ class LearnedMetric(Fitted):
         ), jnp.linalg.norm(theta)
 
 
-def _capacity(task: Task) -> int:
-    """About 80 slots a dimension, from 384 to 1,536."""
-    dimensions = task.observations.domain.dimension + task.actions.domain.dimension
-    return min(max(round(80 * dimensions / 128), 3), 12) * 128
-
-
 def _radius(task: Task) -> float:
     """In more dimensions the atoms lie further apart, so the kernel must reach further."""
     return round(math.sqrt(13 / max(task.observations.domain.dimension, 2)), 2)
-
-
-def _returns(own: Array, carried: Array) -> Array:
-    """yₜ = ownₜ + carriedₜ yₜ₊₁."""
-
-    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[0] + row[1] * later,) * 2
-
-    def joined(later: tuple[Array, Array], first: tuple[Array, Array]) -> tuple[Array, Array]:
-        return first[0] + first[1] * later[0], first[1] * later[1]
-
-    return lax.platform_dependent(
-        cpu=lambda: lax.scan(earlier, jnp.zeros(()), (own, carried), reverse=True)[1],
-        default=lambda: lax.associative_scan(joined, (own, carried), reverse=True)[0],
-    )

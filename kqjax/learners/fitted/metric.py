@@ -4,6 +4,8 @@ This is the average gradient outer product. Everything is relative to the data's
 the result does not depend on units.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,18 +15,20 @@ from kqjax.rkhs.kernels.matern import Matern, distance
 from kqjax.rkhs.products import dot
 
 SAMPLES = 1536  # enough points to average the gradients over
-_WHITENING_FLOOR = 0.01  # added to the variances of standardized observations
 _LEAST_WEIGHT = 0.02  # of a direction, so that one which Q has not yet needed can still be found
 
 
-def learn(
-    f: KernelExpansion, obs: Array, filled: Array, points: Array, exponent: float, radius: float
-) -> Matern:
-    """``f``'s kernel under a new metric, for the ``filled`` rows of ``obs``.
+class Shape(NamedTuple):
+    exponent: (
+        float  # a direction counts by the mean square of the gradients along it, to this power
+    )
+    radius: float  # the root mean square of the embedded observations
+    floor: float = 0.01  # added to the variances of standardized observations, before whitening
 
-    A direction counts by the mean square of the gradients at ``points`` along it, to the power
-    ``exponent``. The observations then have this root mean square ``radius``.
-    """
+
+def learn(f: KernelExpansion, obs: Array, filled: Array, points: Array, shape: Shape) -> Matern:
+    """``f``'s kernel for the ``filled`` rows of ``obs``, by its gradients at ``points``."""
+    exponent, radius, floor = shape
     kernel, size = f.kernel, obs.shape[1]
     assert isinstance(kernel, Matern)
     mean = obs[0] + jnp.mean(obs - obs[0], axis=0, where=filled[:, None])
@@ -33,7 +37,7 @@ def learn(
     spread = jnp.where(spread > 0, spread, jnp.where(mean == 0, 1, jnp.abs(mean)))
     covariance = dot((centered / spread).T, centered / spread) / filled.sum()
     variances, axes = _eigen(covariance)
-    scales = jnp.sqrt(variances + _WHITENING_FLOOR)
+    scales = jnp.sqrt(variances + floor)
 
     # From gradients in the old embedding to gradients in whitened coordinates.
     chain = dot(kernel.transform.T * spread, axes * scales)

@@ -1,15 +1,17 @@
 """A ridge regression of Q on a buffer, with a metric and a dictionary chosen afresh."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from flax import struct
+from jax import Array, lax
 
 from kqjax.learners.fitted import metric
 from kqjax.learners.replay import Buffer, Transition
 from kqjax.rkhs import pivots, ridge
-from kqjax.rkhs.expansion import KernelExpansion
+from kqjax.rkhs.expansion import KernelExpansion, blank
 from kqjax.rkhs.kernels.matern import Matern, matern
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
@@ -46,29 +48,32 @@ class Data(NamedTuple):
         return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.used - 1)]
 
 
-class Regression(NamedTuple):
+class Basis(struct.PyTreeNode):
     """In the orthonormal features φ = R k, a fit is θ = (ΦᵀΦ + λI)⁻¹ Φᵀy, and its weights Rᵀθ."""
 
     f: KernelExpansion  # the atoms, with weights of zero
     features: Array  # Φ, in blocks
-    next_kernel: Array  # the kernel's factor for s′, in blocks
     inverse: Array  # of the Cholesky factor of ΦᵀΦ + λI
-    psi: Array  # [capacity, F] each atom's ψ(a)
     used: Array  # rows
 
     def solve(self, targets: Array) -> Array:
         """θ, for targets [rows] or several columns of them."""
-        return self.precondition(ridge.moment(self.features, targets, self.used))
-
-    def precondition(self, moment: Array) -> Array:
-        return dot(self.inverse.T, dot(self.inverse, moment))
+        moment = ridge.moment(self.features, targets, self.used)
+        return _transposed_dot(self.inverse, dot(self.inverse, moment))
 
     def weights(self, theta: Array) -> Array:
-        return dot(self.f.root.T, theta)
+        return _transposed_dot(self.f.root, theta)
 
     def fitted(self, theta: Array) -> Array:
-        """Q − q₀ at each row's own (s, a)."""
+        """The fit at each row."""
         return ridge.times(self.features, theta, self.used)
+
+
+class Regression(Basis):
+    """Of Q − q₀ on (s, a)."""
+
+    next_kernel: Array  # the kernel's factor for s′, in blocks
+    psi: Array  # [capacity, F] each atom's ψ(a)
 
     def ahead(self, theta: Array) -> Array:
         """Q(s′, ·) − q₀ as coefficients of ψ: [rows, F], or [rows, columns, F]."""
@@ -77,10 +82,14 @@ class Regression(NamedTuple):
         return product.reshape(-1, *theta.shape[1:], self.psi.shape[1])
 
 
-def relearned(f: KernelExpansion, data: Data, exponent: float, radius: float, key: Array) -> Matern:
+def _transposed_dot(matrix: Array, right: Array) -> Array:
+    return dot(right.T, matrix).T
+
+
+def relearned(f: KernelExpansion, data: Data, shape: metric.Shape, key: Array) -> Matern:
     """The kernel with the metric that ``f``'s gradients on ``data`` call for."""
     points = data.sample(jax.random.fold_in(key, 0), metric.SAMPLES)
-    return metric.learn(f, data.steps.obs, data.filled, points, exponent, radius)
+    return metric.learn(f, data.steps.obs, data.filled, points, shape)
 
 
 def prepare(
@@ -107,18 +116,61 @@ def prepare(
         jnp.zeros_like(features),
     )
     inverse = ridge.invert(ridge.factorize(gram, regularizer, f.live))
-    return Regression(f, features, next_kernel, inverse, psi.T, data.used)
+    return Regression(f, features, inverse, data.used, next_kernel, psi.T)
 
 
-def coefficients_ahead(f: KernelExpansion, data: Data) -> Array:
-    """``Regression.ahead`` for any expansion: the last round's is this round's start."""
+def on_states(
+    kernel: Matern,
+    data: Data,
+    sizes: Sequence[int],
+    novelty: float,
+    regularizers: Sequence[float],
+    key: Array,
+) -> list[Basis]:
+    """Bases for functions of s alone, of falling ``sizes``, each on the first of the same atoms."""
+    size, capacity = len(kernel.offset), sizes[0]
+    # Under such a bandwidth, ψ is [1, 0, 0].
+    kernel = kernel.replace(bandwidth=kernel.bandwidth.at[size:].set(1e4 * kernel.domain.extent))
+    candidates = data.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
+    candidates = candidates.at[:, size:].set(kernel.middle)
+    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2))
+    centers, z = kernel.table(f.centers)[:size], ridge.in_blocks(kernel.embed(data.steps.obs))
+    features, gram = ridge.design(lambda i: matern(z[i], centers), f.root, data.used, len(z))
+
+    def first(n: int, regularizer: float) -> Basis:
+        g = blank(kernel, n).replace(centers=f.centers[:, :n], live=f.live[:n], root=f.root[:n, :n])
+        inverse = ridge.invert(ridge.factorize(gram[:n, :n], regularizer, g.live))
+        return Basis(
+            g.replace(order=jnp.minimum(f.order, n)), features[..., :n], inverse, data.used
+        )
+
+    return list(map(first, sizes, regularizers))
+
+
+def coefficients(f: KernelExpansion, obs: Array, used: Array) -> Array:
+    """f(s, ·) as coefficients of ψ, at the first ``used`` rows of ``obs``."""
     kernel = f.kernel
     assert isinstance(kernel, Matern)
     centers, psi = jnp.split(kernel.table(f.centers), [len(kernel.offset)])
-    z, terms = ridge.in_blocks(kernel.embed(data.steps.next_obs)), (psi * f.weights).T
+    z, terms = ridge.in_blocks(kernel.embed(obs)), (psi * f.weights).T
     blocks = ridge.over_blocks(
-        data.used,
+        used,
         lambda i, x: ridge.put(x, i, dot(matern(z[i], centers), terms)),
         jnp.zeros((*z.shape[:2], len(psi))),
     )
     return blocks.reshape(-1, len(psi))
+
+
+def returns(own: Array, carried: Array) -> Array:
+    """yₜ = ownₜ + carriedₜ yₜ₊₁."""
+
+    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] + row[1] * later,) * 2
+
+    def joined(later: tuple[Array, Array], first: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first[0] + first[1] * later[0], first[1] * later[1]
+
+    return lax.platform_dependent(
+        cpu=lambda: lax.scan(earlier, jnp.zeros(()), (own, carried), reverse=True)[1],
+        default=lambda: lax.associative_scan(joined, (own, carried), reverse=True)[0],
+    )

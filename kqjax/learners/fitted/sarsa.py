@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.metric import Shape
 from kqjax.learners.fitted.regression import Data
 from kqjax.learners.values import RewardRange
 from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
@@ -54,7 +55,7 @@ def evaluate(
 
     def one_round(number: Array, carry: tuple[KernelExpansion, Array, Array]) -> tuple:
         round_key = jax.random.fold_in(key, number)
-        learned = regression.relearned(carry[0], data, _EXPONENT, _RADIUS, round_key)
+        learned = regression.relearned(carry[0], data, Shape(_EXPONENT, _RADIUS), round_key)
         fit = regression.prepare(learned, data, capacity, _NOVELTY, _REGULARIZER, round_key)
 
         def sweep(_: Array, state: tuple) -> tuple:

@@ -19,8 +19,10 @@ from kqjax.learners.replay import Buffer, Transition
 from kqjax.learners.rule import Rule
 from kqjax.learners.values import Values
 from kqjax.policies.policy import greedy, table_of
-from kqjax.rkhs.absorb import absorb
-from kqjax.rkhs.expansion import refresh
+from kqjax.rkhs import strips
+from kqjax.rkhs.absorb import absorb, extent, settle
+from kqjax.rkhs.expansion import KernelExpansion, refresh
+from kqjax.rkhs.strips import Strips
 
 _DEFAULT_BUFFER = 100_000
 _RUNAWAY = 20  # times the largest return that the rewards allow
@@ -132,7 +134,7 @@ class Online(Rule):
     def learn(
         self, agent: Agent, batch: Transition, step: Array, draws: Draws
     ) -> tuple[Agent, Backup]:
-        """One pass of the loop of Algorithm 1 or 3, on a batch."""
+        """One pass of the loop of Algorithm 1 or 3, on a batch, but for what it leaves owed."""
         rates = self.schedule.rates(agent.rewards, step - self.warmup_steps)
         backup = _back_up_batch(self.values, agent, batch, draws)
         points, weights, z = self.update(agent.own, batch, backup, rates)
@@ -143,24 +145,38 @@ class Online(Rule):
         active = (fault == HEALTHY) & (step >= self.warmup_steps)
         f = agent.policy.expansion
         shrink = jnp.where(active, 1 - rates.step_size * self.regularizer, 1)
-        f, changed = absorb(
+        f, owed = absorb(
             f.replace(weights=shrink * f.weights),
             jnp.where(active, points, 0),
             jnp.where(active, weights / self.batch_size, 0),
             jnp.where(active, rates.budget, 0),
-            limit=self.model.max_capacity - self.headroom,
-            backward=step % 2 == 1,
+            agent.cache or (),
         )
-        policy = agent.policy.replace(expansion=f)
         agent = agent.replace(
-            policy=policy,
-            table=when_any(changed, lambda _: table_of(policy), agent.table),
+            policy=agent.policy.replace(expansion=f),
+            owed=owed,
             own=jnp.where(active, z, agent.own),
             fault=fault,
             loss_sum=agent.loss_sum + jnp.where(active, 0.5 * jnp.mean(backup.error**2), 0),
             loss_count=agent.loss_count + active,
         )
         return agent, backup
+
+    def warmed(self, agent: Agent) -> Agent:
+        return agent.replace(cache=strips.cut(agent.policy.expansion.root))
+
+    def settle(self, agent: Agent) -> Agent:
+        old, limit = agent.policy.expansion, self.model.max_capacity - self.headroom
+
+        def work(carry: tuple[KernelExpansion, Array, Strips]) -> tuple:
+            f = settle(carry[0], agent.owed, limit)
+            rows = jnp.maximum(extent(carry[0]), extent(f))
+            table = table_of(agent.policy.replace(expansion=f))
+            return f, table, strips.renew(carry[2], f.root, rows)
+
+        f, table, cut = when_any(agent.owed.due, work, (old, agent.table, agent.cache or ()))
+        cache = None if agent.cache is None else cut
+        return agent.replace(policy=agent.policy.replace(expansion=f), table=table, cache=cache)
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         return with_expansion(agent, refresh(agent.policy.expansion, due))

@@ -23,7 +23,7 @@ class Case(NamedTuple):
     goal: float | None = None  # the peer trains until it gets here, for up to 50,000 steps
 
 
-SEEDS = range(110, 115)
+SEEDS = range(115, 120)
 CASES = {
     "InvertedPendulum-v5": Case(5_000, 5, 950),
     "InvertedDoublePendulum-v5": Case(10_000, 5, 9100),

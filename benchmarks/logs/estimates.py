@@ -42,7 +42,7 @@ def measure(name: str, seed: int) -> dict[str, Any]:
     config = kqjax.configure(name, steps=5000, eval_episodes=0, held_out_steps=0)
     good = kqjax.train(config, seed=seed).policy()
     log = kqjax.read_log(recording.record(name, 20_000, seed, recording.noisy(good, 1.0, seed)))
-    rows, envs = [], gymnasium.make_vec(name, 100, vectorization_mode="sync")
+    rows, envs = [], gymnasium.make_vec(name, 400, vectorization_mode="sync")
     for gain in (1, 0.75, 0.5, 0.3, 0.1, -0.3, -1, 1.6, 2.5, 4):
         policy = spoiled(good, gain)
         found = kqjax.estimate(policy, log, discount=TASKS[name], horizon=HORIZON)

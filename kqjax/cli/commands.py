@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import contextlib
+import gc
 import itertools
 import os
 import re
@@ -173,6 +175,9 @@ def _set_up(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError("--coordinator, --processes and --process-id go together")
     # OpenBLAS's idle threads would spin on the seeds' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and tracing make millions of objects that stay, and the collector would scan them all.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     kqjax.tune_cpu(args.cores, cache=not args.no_cache)
     if args.coordinator:
         from kqjax.engines.process import join_hosts

@@ -13,7 +13,7 @@ from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers
 from kqjax.learners import replay
-from kqjax.learners.fitted import sarsa
+from kqjax.learners.fitted import dynamics, sarsa
 from kqjax.learners.fitted.regression import Data
 from kqjax.logs.batch import transitions
 from kqjax.logs.log import Log
@@ -21,8 +21,10 @@ from kqjax.logs.read import read_log
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.kernels import Matern
+from kqjax.runs import imagined
 
-_MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 2000, 512
+_MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 100, 512
+_NEGLIGIBLE = 1e-3
 _POOR_COVERAGE = 0.8
 _WIDE = 0.25  # of the range of returns that the rewards allow
 
@@ -33,7 +35,7 @@ class Estimate:
 
     value: float
     interval: tuple[float, float]
-    coverage: float  # the share of the estimate that rests on the log, and not on a guess
+    coverage: float  # the share of the discounted steps that stays on ground which the log covers
     discount: float
     horizon: int
 
@@ -48,7 +50,10 @@ class Estimate:
 def estimate(
     policy: Callable[[Any], Any], log: Any, *, discount: float = 0.99, horizon: int | None = None
 ) -> Estimate:
-    """The return that ``policy`` would earn where ``log`` was made, by kernel SARSA.
+    """The return that ``policy`` would earn where ``log`` was made.
+
+    Episodes are played in a kernel model of the log. Where one leaves what the log covers, kernel
+    SARSA values the rest.
 
     Args:
         policy: a ``Policy``, or any function from one observation to one action.
@@ -64,37 +69,62 @@ def estimate(
     rows = replay.pack(transitions(log, _MOST_ROWS))
     data = Data.of(replay.Buffer(rows, jnp.int32(len(rows)), None, task.obs_size))
     starts = log.observations[log.starts]
-    starts = starts[:: math.ceil(len(starts) / _MOST_STARTS)]
-    next_obs = task.observations.domain.decode(np.asarray(data.steps.next_obs)[: len(rows)])
-    codes, outside = _actions(policy, log, np.concatenate([starts, next_obs]))
-    first = np.concatenate([task.observations.domain.encode(starts), codes[: len(starts)]], axis=1)
-    ahead = np.pad(codes[len(starts) :], ((0, len(data.filled) - len(rows)), (0, 0)))
+    starts = starts[np.linspace(0, len(starts) - 1, min(len(starts), _MOST_STARTS)).astype(int)]
+    seen, done, outside = task.observations.domain, task.actions.domain, []
 
-    actions = task.actions.domain
-    sigma = jnp.concatenate([jnp.ones(task.obs_size), jnp.array(actions.extent)])
-    found = sarsa.evaluate(
-        Matern.make(sigma, actions), data, ahead, first, discount, horizon, _CAPACITY
-    )
-    value, ends = (
-        float(found.value),
-        sorted([float(found.value), float(found.worst), float(found.best)]),
-    )
-    if not np.isfinite(ends).all():
-        raise InputError("the estimate is not finite. Scale the rewards down")
-    margin = 2 * float(jnp.sqrt(jnp.mean((found.resampled - value) ** 2))) + float(found.misfit)
-    coverage = (1 - (ends[2] - ends[0]) / (float(found.possible) or 1)) * (1 - outside)
-    low, high = ends[0] - margin, ends[2] + margin
-    if coverage < _POOR_COVERAGE or high - low > _WIDE * float(found.possible):
+    def act(obs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        if isinstance(policy, Policy):  # all of them, since each new shape would be compiled
+            codes, beyond = _actions(policy, log, seen.decode(obs.reshape(wanted.size, -1)))
+            codes, beyond = codes[wanted.ravel()], beyond[wanted.ravel()]
+        else:
+            codes, beyond = _actions(policy, log, seen.decode(obs[wanted]))
+        outside.extend(beyond)
+        return codes
+
+    kernel = Matern.make(jnp.concatenate([jnp.ones(seen.width), jnp.array(done.extent)]), done)
+    model = dynamics.fit(kernel, data, _CAPACITY)
+    _require_finite(model.theta)
+    episodes = imagined.run(model, data, seen, act, seen.encode(starts), discount, horizon)
+    within = 1 - np.mean(outside)
+    # The share of each episode's discounted steps that lie beyond the log.
+    later = np.cumsum([0, *discount ** np.arange(horizon)[::-1]])
+    beyond = later[episodes.steps_left] / later[-1]
+    returns, worst, best, misfit = episodes.returns, episodes.returns, episodes.returns, 0.0
+    if beyond.mean() > _NEGLIGIBLE:
+        ahead = act(np.asarray(data.steps.next_obs), np.asarray(data.filled))
+        ahead = np.pad(ahead, ((0, len(data.filled) - len(rows)), (0, 0)))
+        points = episodes.points.reshape(beyond.size, -1)
+        found = sarsa.evaluate(kernel, data, ahead, points, discount, horizon, _CAPACITY)
+        own = np.einsum("iij->ij", np.reshape(found.values, (-1, *beyond.shape)))
+        returns, worst, best = (
+            returns + beyond * np.reshape(x, beyond.shape) for x in (own, found.worst, found.best)
+        )
+        misfit = float(found.misfit) * beyond.mean()
+    _require_finite(returns)
+
+    value, ends = returns.mean(), sorted([returns.mean(), worst.mean(), best.mean()])
+    sampling = returns.mean(axis=0).var() / max(len(starts) - 1, 1)
+    margin = 2 * math.sqrt(returns.mean(axis=1).var(ddof=1) + sampling) + misfit
+    low, high, coverage = ends[0] - margin, ends[2] + margin, (1 - beyond.mean()) * within
+    possible = np.ptp([0, log.rewards.min(), log.rewards.max()]) * later[-1]
+    if coverage < _POOR_COVERAGE or high - low > _WIDE * possible:
         message = (
             f"the log has little to say of this policy: its return lies from {low:.4g} to "
             f"{high:.4g}, with coverage {coverage:.2f}. Log more varied states and actions"
         )
         warnings.warn(message, TrainingWarning, stacklevel=2)
-    return Estimate(value, (low, high), coverage, discount, horizon)
+    return Estimate(float(value), (float(low), float(high)), float(coverage), discount, horizon)
 
 
-def _actions(policy: Callable[[Any], Any], log: Log, obs: np.ndarray) -> tuple[np.ndarray, float]:
-    """The codes of the policy's actions, and the share of them that lie well outside the log's."""
+def _require_finite(numbers: Any) -> None:
+    if not np.isfinite(numbers).all():
+        raise InputError("the estimate is not finite. Scale the log's numbers down")
+
+
+def _actions(
+    policy: Callable[[Any], Any], log: Log, obs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The codes of the policy's actions, and which of them lie well outside the log's."""
     seen, done = log.task.observations, log.task.actions
     assert isinstance(done, Numbers)
     if isinstance(policy, Policy):
@@ -122,4 +152,4 @@ def _actions(policy: Callable[[Any], Any], log: Log, obs: np.ndarray) -> tuple[n
             f"the policy takes actions that the log, with {done.low} to {done.high}, never does"
         )
     outside = np.any(np.abs(flat - inside) > 0.05 * domain.extent[domain.firsts], axis=1)
-    return domain.encode(inside), float(outside.mean())
+    return domain.encode(inside), outside

@@ -28,7 +28,7 @@ class Plan(Settings):
 
     @property
     def in_blocks(self) -> bool:
-        """Whether steps run with no branch, which an accelerator would have to ask the host about."""
+        """Whether steps run with no branch, for which an accelerator would wait."""
         return self.loop == "blocks" or (self.loop == "auto" and jax.default_backend() != "cpu")
 
     @property

@@ -49,10 +49,13 @@ def estimate(basis: Basis, data: Data, moves: Array, actions: Array) -> Effects:
     context = context.at[..., 0].set(1)
     size = context.shape[-1] * count + count
 
+    across = (context.mT, noise.mT, squares.mT)  # before the loop; see ``ridge.moment``
+
     def add_block(i: Array, sums: Array) -> Array:
         terms = (context[i][:, :, None] * noise[i][:, None]).reshape(ridge.BLOCK, -1)
-        both = jnp.concatenate([terms, squares[i], outcomes[i]], axis=1)
-        return sums + dot(both[:, :size].T, both)
+        left = (across[0][i][:, None] * across[1][i]).reshape(-1, ridge.BLOCK)
+        right = jnp.concatenate([terms, squares[i], outcomes[i]], axis=1)
+        return sums + dot(jnp.concatenate([left, across[2][i]]), right)
 
     sums = ridge.over_blocks(data.used, add_block, jnp.zeros((size, size + outcomes.shape[-1])))
     index = jnp.arange(size)

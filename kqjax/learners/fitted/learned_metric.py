@@ -29,6 +29,15 @@ _HOPEFUL_RATE = 0.3  # of random actions, on top of ρ, while hope is highest
 _MOST_UNEXPLAINED = 0.15  # or a strong ridge would cause the misfit that calls for it
 _BOLDNESS = 1.5  # times the noise, where no episode has ever terminated
 _LEAST_SPREAD = 0.2  # of half an action's range
+# Choices differ little in value, and a small error swaps them: so a smooth Q, and wide gaps.
+_AMONG_CHOICES = {
+    "metric_radius": 0.6,
+    "metric_exponent": 0.3,
+    "regularizer": 0.04,
+    "misfit_ridge": 0.0,
+    "caution": 1.0,
+    "action_gap": 0.75,
+}
 
 
 class Own(NamedTuple):
@@ -55,7 +64,7 @@ class LearnedMetric(Rounds):
         # Random actions can carry an unbounded state far off, so noise alone explores there.
         roams = small or bounded or set(done.kinds) != {REAL}
         rate = given.get("explore_end", 0.2 if small else 0.1 if roams else 0.0)
-        return super().defaults(task, given) | {
+        found = super().defaults(task, given) | {
             "regularizer": 0.002 if roams else 0.02,
             "misfit_ridge": 1.5 if roams else 0.0,
             # Gradients say less about each direction when there are many.
@@ -74,6 +83,7 @@ class LearnedMetric(Rounds):
             "explore_end": rate,
             "explore_hold": 6,
         }
+        return found | (_AMONG_CHOICES if done.discrete and not small else {})
 
     @classmethod
     def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -33,7 +33,7 @@ class Rounds(Fitted):
     action_noise: float = setting(0.33, float, "[0, inf)")
 
     action_share: ClassVar[float] = 1.0
-    whitening_floor: ClassVar[float] = 0.01  # added to the variances of standardized observations
+    highest_discount: ClassVar[float] = 0.99  # by default
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
@@ -53,7 +53,9 @@ class Rounds(Fitted):
             "fit_every": fit_every,
             "eval_every": fit_every * max(steps // (10 * fit_every), 1),
             "held_out_steps": min(max(steps // 80, 1) * 8, 512),
-            "discount": float(np.clip(1 - 2 / (task.time_limit or np.inf), 0.9, 0.99)),
+            "discount": float(
+                np.clip(1 - 2 / (task.time_limit or np.inf), 0.9, cls.highest_discount)
+            ),
             "novelty": 1e-4,
         }
 
@@ -85,6 +87,10 @@ class Rounds(Fitted):
     def calibrate(self, agent: Agent) -> Kernel:
         return agent.policy.expansion.kernel  # each round learns its own
 
+    def whitening_floor(self, size: int) -> float:
+        """What is added to the variances of ``size`` standardized observations before whitening."""
+        return 0.01
+
     def begin(self, agent: Agent, step: Array) -> tuple[Data, Matern, Array]:
         """A round's data, kernel and key."""
         old, data = agent.policy.expansion, Data.of(agent.buffer)
@@ -93,6 +99,6 @@ class Rounds(Fitted):
         assert isinstance(kernel, Matern)
         if self.model.bandwidth is None:
             radius = self.metric_radius / self.model.bandwidth_scale
-            shape = Shape(self.metric_exponent, radius, self.whitening_floor)
+            shape = Shape(self.metric_exponent, radius, self.whitening_floor(len(kernel.offset)))
             kernel = regression.relearned(old, data, shape, key)
         return data, kernel, key

@@ -25,14 +25,18 @@ _NOVELTY, _REGULARIZER, _EXPONENT, _RADIUS = 1e-4, 0.01, 0.3, 1.5
 
 
 class Returns(NamedTuple):
-    """Means over the starts."""
+    """At each of the points asked for."""
 
-    value: Array
     worst: Array  # if whatever the log does not cover is as bad as its rewards allow
     best: Array
-    resampled: Array  # [_RESAMPLES] with the signs of whole stretches of residuals drawn at random
+    values: Array  # [1 + _RESAMPLES, points] the fit, then the wild bootstrap's
     misfit: Array  # what the residuals of all steps add up to, along one episode
-    possible: Array  # the range of returns that the rewards allow
+
+
+def resampling_signs(rows: int) -> Array:
+    """[rows, _RESAMPLES] for a wild bootstrap. Neighbouring rows have much the same residual."""
+    signs = jax.random.rademacher(jax.random.key(0), (rows // 50 + 1, _RESAMPLES), float)
+    return signs[jnp.arange(rows) // 50]
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -49,9 +53,7 @@ def evaluate(
     t, filled, key = data.steps, data.filled, jax.random.key(0)
     next_psi, rewards = kernel.features(next_actions), RewardRange.empty().including(t)
     onward = jnp.where(t.terminal, 0, discount)
-    stretch = jnp.arange(len(filled)) // 50  # neighbouring rows have much the same residual
-    signs = jax.random.rademacher(key, (len(filled) // 50 + 1, _RESAMPLES), float)[stretch]
-    signs = jnp.pad(signs, ((0, 0), (3, 0)))
+    signs = jnp.pad(resampling_signs(len(filled)), ((0, 0), (3, 0)))
 
     def one_round(number: Array, carry: tuple[KernelExpansion, Array, Array]) -> tuple:
         round_key = jax.random.fold_in(key, number)
@@ -78,13 +80,9 @@ def evaluate(
         start = (jnp.zeros((capacity, columns)), jnp.zeros(columns), (zero, zero, zero))
         theta, priors, (low, high, misfit) = lax.fori_loop(0, sweeps, sweep, start)
         weights = fit.weights(theta)
-        values = jnp.clip(priors + dot(kernel_row(fit.f, starts), weights), low, high).mean(axis=0)
-        return (
-            fit.f.replace(weights=weights[:, 0]),
-            values,
-            jnp.stack([jnp.sqrt(misfit), high - low]),
-        )
+        values = jnp.clip(priors + dot(kernel_row(fit.f, starts), weights), low, high)
+        return fit.f.replace(weights=weights[:, 0]), values.T, jnp.sqrt(misfit)
 
-    start = (blank(kernel, capacity), jnp.zeros(signs.shape[1]), jnp.zeros(2))
-    _, values, scales = lax.fori_loop(0, _ROUNDS, one_round, start)
-    return Returns(values[0], values[1], values[2], values[3:], *scales)
+    start = (blank(kernel, capacity), jnp.zeros((signs.shape[1], len(starts))), jnp.zeros(()))
+    _, values, misfit = lax.fori_loop(0, _ROUNDS, one_round, start)
+    return Returns(values[1], values[2], jnp.concatenate([values[:1], values[3:]]), misfit)

@@ -30,17 +30,15 @@ from kqjax.rkhs.products import dot, inner
 # Whoever sets one of these has a regression of Q in mind.
 _OTHER_SETTINGS = ("prior", "optimism", "optimism_steps", "action_gap", "caution", "misfit_ridge")
 _ACTOR_SHARE = 5  # one slot in this many pushes each way
-_ACTOR_RIDGE = 0.1
+_ACTOR_RIDGE = 0.2
 _SWEEPS_A_MOVE = 5
 _OVERSHOOT = 1.2  # the aim may pass an action's limit, so that a smooth one can stay there
-_LAST_STEP = 0.3  # of action_step, at the end of the run
-_CLOSENESS = (
-    3.0  # a trace fades by exp(−this × the mean square of its action's distance from the aim)
-)
-_LEAST_SCALE = 0.2
-_VARIETY = 0.0
-_GN = 1.0
-_PRE = 0
+_LAST_STEP = 0.15  # of action_step, at the end of the run
+_LAST_NOISE = 0.5  # of action_noise, likewise
+_FIRST_HORIZON = 0.2  # of 1 / (1 − γ), at the start
+_LEAST_SCALE = 0.2  # of half an action's range
+_VARIETY = 0.5  # the noise's size swings by this share
+_SPELL = 500  # steps with one size of noise
 
 
 class Own(NamedTuple):
@@ -57,10 +55,10 @@ class _Imagined(NamedTuple):
 
 
 class ValueGradient(Rounds):
-    action_step: float = setting(0.2, float, UNIT)
-    action_smoothing: float = setting(0.25, float, "[0, inf)")
+    action_step: float = setting(0.25, float, UNIT)
+    action_smoothing: float = setting(0.2, float, "[0, inf)")
 
-    whitening_floor: ClassVar[float] = 1.0
+    highest_discount: ClassVar[float] = 0.996
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
@@ -75,12 +73,13 @@ class ValueGradient(Rounds):
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         rate = given.get("explore_end", 0.0)
         return super().defaults(task, given) | {
-            "regularizer": 0.03,
+            "regularizer": 0.04,
             "metric_exponent": 0.3,
-            "metric_radius": 0.6,
+            "metric_radius": 0.5,
             "sweeps": 25,
-            "trace_decay": 0.7,
-            "action_noise": 0.5,
+            "trace_decay": 0.55,
+            # The noise of many actuators adds up.
+            "action_noise": round(min(max(2.5 / task.actions.domain.dimension, 0.4), 0.8), 2),
             "pessimism": 1.0,
             "explore_start": rate,
             "explore_end": rate,
@@ -100,13 +99,17 @@ class ValueGradient(Rounds):
         if self.values.prior is not None or self.values.softmax_sharpness is not None:
             raise InputError("the value-gradient rule takes no prior and no softmax_sharpness")
 
+    def whitening_floor(self, size: int) -> float:
+        """Many observations tend to repeat each other, and need more of it."""
+        return 1.0 if size <= 12 else 0.1
+
     def init(self, task: Task, key: Array) -> Agent:
         return super().init(task, key).replace(own=Own(key, jnp.ones(task.actions.domain.width)))
 
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
-        """With noise, whose size changes every 200 steps."""
+        """With noise of changing size: much finds new ways, and little tests the present one."""
         best, domain = super().greedy(agent, obs, draws), agent.policy.actions.domain
-        phase = (agent.buffer.added // 200 * 0.618034) % 1  # the golden ratio spreads them evenly
+        phase = (agent.buffer.added // _SPELL * 0.618034) % 1  # the golden ratio spreads sizes
         size = self.action_noise * (1 + _VARIETY * (2 * phase - 1)) * agent.own.scale
         return jnp.clip(best + size * domain.extent / 2 * draws, domain.low, domain.high)
 
@@ -128,11 +131,14 @@ class ValueGradient(Rounds):
         f, prior, norm = peaks.write(critic, actor, data, found, curvature, capacity)
         new = agent.replace(
             policy=old.replace(expansion=f, prior=prior),
-            own=Own(agent.own.key, _scale(found.aim, data)),
+            own=Own(agent.own.key, _scale(found.aim, data) * self._fading(step, _LAST_NOISE)),
             loss_sum=agent.loss_sum + 0.5 * square,
             loss_count=agent.loss_count + 1,
         )
         return self.conclude(agent, new, norm, due)
+
+    def _fading(self, step: Array, last: float) -> Array:
+        return 1 - (1 - last) * jnp.minimum(step / self.steps, 1)
 
     def _improve(
         self,
@@ -144,28 +150,32 @@ class ValueGradient(Rounds):
         step: Array,
         key: Array,
     ) -> tuple[Peaks, Array, Array]:
-        """The new peaks, Q's mean curvature in the actions, and the value's mean square residual."""
+        """The new peaks, Q's mean curvature in the actions, and the mean square residual."""
         t, filled, kernel = data.steps, data.filled, critic.f.kernel
         assert isinstance(kernel, Matern)
         taken = (t.action - kernel.middle) / (kernel.domain.extent / 2)
         model = effects.estimate(critic, data, dot(t.next_obs - t.obs, kernel.transform), taken)
         low, high = self.values.bounds(agent.rewards, kernel.domain)
-        onward, linked = jnp.where(t.terminal, 0, self.values.discount), data.linked
-        stride = self.action_step * (1 - (1 - _LAST_STEP) * jnp.minimum(step / self.steps, 1))
+        # A short horizon first, under which it pays to get going; then a long one, to last.
+        reach = jnp.minimum(_FIRST_HORIZON + step / self.steps, 1)
+        discount = jnp.maximum(1 - (1 - self.values.discount) / reach, 0)
+        onward, linked = jnp.where(t.terminal, 0, discount), data.linked
+        stride = self.action_step * self._fading(step, _LAST_STEP)
 
         def refit(targets: Array) -> tuple[Array, Array]:
             prior = self.prior(agent, jnp.zeros(()), targets, filled)
             return critic.solve(targets - prior), prior
 
         def move(number: Array, carry: tuple) -> tuple:
-            aim, (theta, prior), targets, _ = carry
+            aim, (theta, prior), targets, room, _ = carry
             scale, best = _scale(aim, data), jnp.clip(aim, -1, 1)
             # Judged under noise, a policy keeps away from the edge of a cliff.
             noise = jax.random.normal(jax.random.fold_in(key, 3 + number), aim.shape)
-            tried = jnp.clip((aim if _PRE else best) + self.action_smoothing * scale * noise, -1, 1)
-            other = _imagine(critic, model, data, theta, onward, taken, tried)
+            tried = jnp.clip(best + self.action_smoothing * scale * noise, -1, 1)
+            other = _imagine(critic, model, data, theta, onward, taken, tried, room)
+            # The further an action was from the aim, the less its sequel says of the policy.
             apart = jnp.mean(((best - taken) / scale) ** 2, axis=1)
-            trace = jnp.where(linked, self.trace_decay * jnp.exp(-_CLOSENESS * apart), 0)
+            trace = jnp.where(linked, self.trace_decay * jnp.exp(-apart), 0)
 
             def sweep(_: Array, carry: tuple) -> tuple:
                 theta, prior = carry[0]
@@ -179,17 +189,24 @@ class ValueGradient(Rounds):
             # Long gradients are shortened, or a few cliffs would decide everything.
             length = jnp.sqrt(jnp.mean(other.ascent**2, axis=1, keepdims=True)) + 1e-30
             usual = jnp.exp(jnp.mean(jnp.log(length), where=filled[:, None]))
-            moved = aim + stride * scale * other.ascent / (_GN * length + (2 - _GN) * usual)
+            moved = aim + stride * scale * other.ascent / (length + usual)
             moved = jnp.clip(moved, -_OVERSHOOT, _OVERSHOOT)
             # How fast the gradient falls as the noise moves the action.
             shift = jnp.where(filled[:, None], tried - best, 0)
             curvature = -jnp.sum(other.ascent * (shift - shift.sum(0) / data.used))
             curvature /= jnp.sum(shift**2) + 1e-30
-            return actor.fitted(actor.solve(moved)), fit, targets, (moved, curvature)
+            return (
+                actor.fitted(actor.solve(moved)),
+                fit,
+                targets,
+                other.next_kernel,
+                (moved, curvature),
+            )
 
-        first = (start.aim, refit(start.value), start.value, (start.aim, jnp.zeros(())))
+        room = jnp.zeros_like(critic.features)
+        first = (start.aim, refit(start.value), start.value, room, (start.aim, jnp.zeros(())))
         moves = -(-self.sweeps // _SWEEPS_A_MOVE)
-        _, (theta, prior), targets, (moved, curvature) = lax.fori_loop(0, moves, move, first)
+        _, (theta, prior), targets, _, (moved, curvature) = lax.fori_loop(0, moves, move, first)
         square = jnp.mean((targets - prior - critic.fitted(theta)) ** 2, where=filled)
         return Peaks(targets, moved), curvature, square
 
@@ -207,7 +224,9 @@ def _imagine(
     onward: Array,
     taken: Array,
     tried: Array,
+    room: Array,
 ) -> _Imagined:
+    """``room`` is written over with the kernel."""
     kernel, weights = critic.f.kernel, critic.weights(theta)
     assert isinstance(kernel, Matern)
     centers = kernel.table(critic.f.centers)[: len(kernel.offset)]
@@ -228,7 +247,7 @@ def _imagine(
         block = _Imagined(shift[:, -1], (1 + r) * falloff, ascent)
         return jax.tree.map(lambda x, y: ridge.put(x, i, y), blocks, block)
 
-    empty = _Imagined(*map(jnp.zeros_like, (discount, critic.features, change)))
+    empty = _Imagined(jnp.zeros_like(discount), room, jnp.zeros_like(change))
     found = ridge.over_blocks(data.used, add_block, empty)
     return _Imagined(
         data.steps.reward + found.reward.ravel() + inner(tried**2 - taken**2, model.cost),

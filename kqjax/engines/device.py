@@ -18,7 +18,7 @@ from kqjax.envs.task import DeviceTask
 from kqjax.learners.agent import DIVERGED
 from kqjax.storage import states
 from kqjax.storage.states import Arrays
-from kqjax.training import evaluation, loop
+from kqjax.training import evaluation, loop, narrow
 from kqjax.training.evaluation import Evaluation
 from kqjax.training.plan import Plan
 from kqjax.training.state import State, fresh, grow
@@ -61,20 +61,29 @@ class DeviceEngine:
 
     def run_to(self, step: int) -> None:
         targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
+        for width in narrow.widths(self._plan.rule, self._capacity) if self._wave > 1 else ():
+            if self._fit_within(width) and self._reach(_narrowly(width), targets, step):
+                return
+        while not self._reach(_train, targets, step):
+            self._grow()
+
+    def _reach(self, function: Callable[..., tuple[State, Any]], targets: Array, step: int) -> bool:
+        """Train with ``function``, and say whether every seed had the room to get to ``step``."""
         both = {
-            self._in_waves(_train): (self._plans, self._state, targets),
+            self._in_waves(function): (self._plans, self._state, targets),
             self._in_waves(_report): (self._plans, self._state, self._evaluation),
         }
         self.clock.compile_together(self._capacity, both)
-        while True:
-            train = self._compiled(self._in_waves(_train), self._state, targets)
-            start = time.perf_counter()
-            self._state, reached = train(self._plans, self._state, targets)
-            behind = hosts.gather(reached).min() < step
-            self.clock.train_seconds += time.perf_counter() - start
-            if not behind:
-                return
-            self._grow()
+        train = self._compiled(self._in_waves(function), self._state, targets)
+        start = time.perf_counter()
+        self._state, reached = train(self._plans, self._state, targets)
+        done = hosts.gather(reached).min() >= step
+        self.clock.train_seconds += time.perf_counter() - start
+        return done
+
+    def _fit_within(self, width: int) -> bool:
+        live = hosts.gather(self._state.policy.expansion.live)
+        return not live[:, width - self._plan.rule.headroom :].any()
 
     def report(self) -> Arrays:
         function = self._compiled(self._in_waves(_report), self._state, self._evaluation)
@@ -126,6 +135,15 @@ def _retire(state: State, spare: Any, where: Callable[..., Any]) -> State:
 def _train(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
     state = loop.run_until(plan, state, target)
     return state, state.step
+
+
+@functools.cache
+def _narrowly(width: int) -> Callable[..., tuple[State, Array]]:
+    def train(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
+        state = narrow.run_until(plan, state, target, width)
+        return state, state.step
+
+    return train
 
 
 def _report(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str, Array]]:

@@ -35,6 +35,7 @@ class Rule(Settings):
 
     default_steps: ClassVar[int] = 100_000
     action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range
+    fills_from_the_front: ClassVar[bool] = False  # so that it can work on the first slots alone
     rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Set value_max to the largest return, or lower step_size"
     if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure

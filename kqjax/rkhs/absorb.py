@@ -80,6 +80,7 @@ def _packed(f: KernelExpansion, do: Array) -> KernelExpansion:
     index = jnp.arange(f.capacity, dtype=jnp.int32)
     # No sort and no scatter: either keeps XLA from compiling the training loop into one function.
     atoms, gap = jnp.searchsorted(jnp.cumsum(f.live), index + 1), jnp.argmin(f.live)
+    gap = gap.astype(jnp.int32)
     source = jnp.where(do, jnp.where(index < f.order, atoms, gap), index)
 
     def in_turn(root: Array) -> Array:

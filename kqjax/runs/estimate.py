@@ -70,7 +70,8 @@ def estimate(
     data = Data.of(replay.Buffer(rows, jnp.int32(len(rows)), None, task.obs_size))
     starts = log.observations[log.starts]
     starts = starts[np.linspace(0, len(starts) - 1, min(len(starts), _MOST_STARTS)).astype(int)]
-    seen, done, outside = task.observations.domain, task.actions.domain, []
+    seen, done = task.observations.domain, task.actions.domain
+    outside: list[bool] = []
 
     def act(obs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         if isinstance(policy, Policy):  # all of them, since each new shape would be compiled

@@ -48,7 +48,7 @@ def _make_triangular(arrays: Arrays) -> None:
         # With the atoms reversed, QR gives an upper triangle with the same RᵀR.
         upper = np.linalg.qr(root[:, live][:, ::-1].astype(float), mode="r")
         root[:] = 0
-        root[:order, :order] = upper[::-1, ::-1]
+        root[:order, :order] = np.flip(upper)
         for array in (live, *others, table):
             array[:] = array[..., source]
 

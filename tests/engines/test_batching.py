@@ -4,15 +4,16 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import probes
 import pytest
-from probes import RULES
 
 import kqjax
 from benchmarks.engines import waits
 from kqjax.engines import memory
 from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
-from kqjax.training import loop
+from kqjax.training import loop, narrow
 
+RULES = [*probes.RULES, "value-gradient"]
 PROBE = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
 
 
@@ -26,7 +27,7 @@ def small(rule, **more):
         "refresh_every": 100,
         "sweeps": 5,
     }
-    if rule == "learned-metric":
+    if rule in ("learned-metric", "value-gradient"):
         settings |= {"bandwidth": "auto", "warmup_steps": 100}
     more = {
         "parsimony": 8,
@@ -191,6 +192,18 @@ def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64, way):
     roomy = small("hybrid")
     alone, _ = kqjax.advance(roomy, kqjax.init(roomy, jax.random.key(3)), 300)
     np.testing.assert_allclose(runs[0].policy(3).value(PROBE), alone.policy.value(PROBE), rtol=1e-6)
+
+
+def test_a_wave_works_on_few_slots_until_it_outgrows_them(float64, monkeypatch):
+    widths, original = [], narrow.run_until
+    monkeypatch.setattr(narrow, "run_until", lambda *x: widths.append(x[-1]) or original(*x))
+    config = small("semi-gradient", capacity=192, parsimony=0.1, eval_every=50)
+    wave, plain = (kqjax.train(config, seeds=2, batching=way) for way in ("vmap", "sequential"))
+    orders = plain.metrics["model_order"]
+    assert widths == [96]
+    assert orders[:, 0].max() < 96 < orders[:, -1].max()
+    for name, values in plain.metrics.items():
+        np.testing.assert_allclose(wave.metrics[name], values, rtol=1e-5, err_msg=name)
 
 
 def test_a_batch_that_cannot_fit_is_refused_with_the_numbers(tmp_path):

@@ -119,3 +119,17 @@ kqjax.tune_cpu(3)
 print(jax.device_count())
 """
     assert finish(python("-c", code))[0] == "3\n"
+
+
+def test_gymnax_comes_without_its_plotting_libraries_and_can_still_draw():
+    code = """
+import sys, kqjax
+kqjax.configure("Pendulum-v1")
+assert not {"matplotlib", "seaborn"} & set(sys.modules)
+import gymnax, jax, matplotlib
+matplotlib.use("agg")
+env, params = gymnax.make("FourRooms-misc")
+figure, _ = env.render(env.reset(jax.random.key(0), params)[1], params)
+assert isinstance(figure, matplotlib.figure.Figure)
+"""
+    finish(python("-c", code))

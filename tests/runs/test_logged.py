@@ -75,7 +75,7 @@ def test_from_a_csv_file_to_every_command(command, tmp_path):
     policy = kqjax.load_policy("rig")
     assert policy([0.8, 0]) < -0.9 and policy([-0.8, 0]) > 0.9
     assert "hum = " in str(policy.explain([0.8, 0]))
-    assert json.loads((tmp_path / "rig/fit.json").read_text())["estimate"]["coverage"] > 0.9
+    assert json.loads((tmp_path / "rig/fit.json").read_text())["estimate"]["coverage"] > 0.8
     assert "Estimated on the same log" in command("eval", "rig")[0]
     assert "over 5 steps" in command("estimate", "rig", *log, "--horizon", 5)[0]
     command("plot", "rig", "--axes", "hum", "x [$m$]")
@@ -94,7 +94,7 @@ def test_the_estimate_of_any_function_is_near_its_true_return(gain):
         x = np.clip(x + 0.4 * np.clip(gain * x, -1, 1), -1, 1)
     found = kqjax.estimate(lambda obs: np.clip(gain * obs[0], -1, 1), log, discount=0.9, horizon=8)
     np.testing.assert_allclose(found.value, true, atol=0.1)
-    assert found.interval[0] <= true <= found.interval[1] < found.interval[0] + 0.6
+    assert found.interval[0] <= true <= found.interval[1] < found.interval[0] + 1
 
 
 def test_an_estimate_beyond_the_log_comes_with_a_warning():

@@ -18,6 +18,7 @@ RUNS = [
     "format-1/prioritized",
     "format-1/gymnasium",
     "format-2/learned-metric",
+    "format-2/value-gradient",
 ]
 
 

@@ -47,6 +47,7 @@ class Online(Rule):
     refresh_every: int = setting(1000, int, COUNT)
 
     atoms_per_sample: ClassVar[int] = 1
+    fills_from_the_front: ClassVar[bool] = True
 
     def update(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
         """The atoms that one step adds."""

@@ -1,0 +1,110 @@
+import gymnasium
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from gymnasium.spaces import Box
+from probes import Chain
+
+import kqjax
+from kqjax.learners import replay
+from kqjax.learners.fitted import effects, peaks, regression
+from kqjax.rkhs.domain import Domain
+from kqjax.rkhs.kernels import Matern
+
+ACTIONS = Domain("rr", (0.0, -1.0), (4.0, 1.0))  # the first lies off centre
+ROWS = 2048
+
+
+def logged(obs, actions, rewards, next_obs):
+    """The data, and bases for a value and for an aim. ``actions`` run from −1 to 1."""
+    flags = jnp.zeros(ROWS, bool)
+    codes = actions * np.array([2, 1]) + [2, 0]
+    rows = replay.pack(replay.Transition(obs, codes, rewards, next_obs, flags, flags))
+    data = regression.Data.of(replay.Buffer(rows, jnp.int32(ROWS), None, 2))
+    kernel = Matern.make(jnp.array([2.0, 2, 4, 2]), ACTIONS)
+    bases = jax.jit(regression.on_states, static_argnums=2)
+    return data, *bases(kernel, data, (64, 32), 1e-5, (1e-3, 1e-3), jax.random.key(0))
+
+
+def test_effects_come_from_the_noise_and_not_from_what_the_policy_goes_with():
+    rng, push = np.random.default_rng(0), np.array([[0.5, 0.0], [-0.2, 0.3]])
+    obs = rng.uniform(-1, 1, (ROWS, 2))
+    actions = 0.6 * obs + 0.2 * rng.normal(size=obs.shape)
+    moves = -2 * obs + actions @ push  # a plain regression on the actions would be far off
+    rewards = 3 * obs[:, 0] + actions[:, 1] - actions**2 @ [0.5, 0.1]
+    data, basis, _ = logged(obs, actions, rewards, obs + moves)
+    model = jax.jit(effects.estimate)(basis, data, moves, actions)
+    slopes = np.median(model.slopes_at(0), axis=0)
+    np.testing.assert_allclose(slopes, np.c_[push, [0, 1]], atol=0.03)
+    np.testing.assert_allclose(model.cost, [-0.5, -0.1], atol=0.05)
+
+
+def test_a_value_and_an_aim_are_written_as_one_q_and_read_back():
+    obs = np.random.default_rng(0).uniform(-1, 1, (ROWS, 2))
+    data, critic, actor = logged(obs, 0 * obs, np.zeros(ROWS), obs)
+    wanted = peaks.Peaks(50 - 10 * np.sum(obs**2, axis=1), obs * np.array([0.7, -1.2]))
+    write = jax.jit(peaks.write, static_argnums=5)
+    f, prior, _ = write(critic, actor, data, wanted, 3.0, 128)
+    found = peaks.read(f, prior, data)
+    assert np.abs(found.value - wanted.value).mean() < 0.05
+    assert np.abs(found.aim - wanted.aim).mean() < 0.02
+
+    def q(t):
+        return prior + f(np.c_[obs, t * np.array([2, 1]) + [2, 0]])
+
+    best, aside = np.clip(wanted.aim, -1, 1), np.array([0.2, 0])
+    np.testing.assert_allclose(q(best), wanted.value, atol=0.6)
+    curvature = (2 * q(best) - q(best + aside) - q(best - aside)) / 0.2**2
+    np.testing.assert_allclose(curvature.mean(), 3, rtol=0.1)
+
+
+class Puck(gymnasium.Env):
+    """Bring a sliding puck to rest at 0. The thrusters are crossed, and one has other units."""
+
+    observation_space = Box(-np.inf, np.inf, (4,))
+    action_space = Box(np.float32([-1, 0]), np.float32([1, 100]))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.v, self.time = self.np_random.uniform(-1, 1, 2), np.zeros(2), 0
+        return np.r_[self.x, self.v], {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.v = self.v + 0.3 * np.array([action[1] / 50 - 1, -action[0]])
+        self.x, self.time = self.x + 0.3 * self.v, self.time + 1
+        return np.r_[self.x, self.v], -np.sum(self.x**2), False, self.time == 20, {}
+
+
+def test_it_steers_with_several_actuators():
+    config = kqjax.configure(Puck, steps=3000, capacity=160, eval_every=3000, eval_episodes=30)
+    run = kqjax.train(config)
+    assert config.rule == "value-gradient"
+    assert run.metrics["eval_return"][0, -1] > -3  # doing nothing earns about −13
+    first, second = run.policy()([0.8, 0.8, 0, 0])
+    assert first > 0.5 and second < 25
+    smaller = run.policy().compress(atoms=40)
+    assert kqjax.evaluate(smaller, Puck, episodes=30).mean() > -4
+
+
+@pytest.mark.parametrize(
+    ("given", "rule"),
+    [
+        ({"sweeps": 3}, "value-gradient"),
+        ({"optimism": 1.0}, "learned-metric"),
+        ({"prior": 0.0}, "learned-metric"),
+        ({"action_starts": 9}, "least-squares"),
+    ],
+)
+def test_a_setting_that_it_would_ignore_chooses_another_rule(given, rule):
+    assert kqjax.configure(Puck, **given).rule == rule
+
+
+def test_what_it_cannot_do_is_refused():
+    with pytest.raises(kqjax.InputError, match="needs real actions"):
+        kqjax.configure(Chain, rule="value-gradient")
+    with pytest.raises(kqjax.InputError, match="takes no prior"):
+        kqjax.configure(Puck, rule="value-gradient", prior=0)
+    with pytest.raises(kqjax.InputError, match="cannot fit a log"):
+        kqjax.fit(np.eye(3), np.eye(3), [0, 1, 0], np.eye(3), rule="value-gradient")

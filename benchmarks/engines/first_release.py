@@ -1,4 +1,4 @@
-"""Today's code beside the first release, in turns: metrics, time a step, and whole commands.
+"""Today's code beside the first release, in turns: time a step, and whole commands.
 
 Needs a clone with its history, the extra mujoco, and a quiet machine. It resumes when stopped:
 to measure again, delete benchmarks/work/first-release.
@@ -26,9 +26,7 @@ RUNS = {
     "host step": "idle:Idle --steps 20000 --set rule=least-squares bandwidth=[1,1,1,4] "
     "fit_every=20000 sweeps=1 buffer_size=256 capacity=16 eval_episodes=1",
     "paper-16": "paper-16",
-    "paper-12": "paper-12",
-    "pendulum": "pendulum",
-    "on the host": "gymnasium:Pendulum-v1 --steps 3000 --set rule=least-squares eval_episodes=2",
+    "paper-8": "paper-8",
 }
 IDLE = """
 import gymnasium, numpy as np
@@ -69,9 +67,8 @@ def train(package: Path, words: str, cores: int, work: Path, cache: str = "") ->
 
 def compared(pairs: list[list[dict[str, Any]]], labels: tuple[str, ...]) -> dict[str, Any]:
     """Medians over the turns."""
-    result: dict[str, Any] = {
-        "same_metrics": len({x.pop("metrics") for pair in pairs for x in pair}) == 1
-    }
+    metrics = {x.pop("metrics") for pair in pairs for x in pair}
+    result: dict[str, Any] = {"same_metrics": len(metrics) == 1}
     for i, label in enumerate(labels):
         result[label] = {
             name: round(float(np.median([pair[i][name] for pair in pairs])), 2)
@@ -85,12 +82,13 @@ def in_turns(words: str, turns: int, work: Path) -> dict[str, Any]:
     return {"turns": turns} | compared(pairs, ("then", "now"))
 
 
-def start_up(work: Path) -> dict[str, Any]:
+def start_up(turns: int, work: Path) -> dict[str, Any]:
     then, now = packages()
-    runs = [train(then, "pendulum", 2, work)] + [
-        train(now, "pendulum", 2, work, "kept") for _ in range(2)
+    runs = [
+        [train(package, "pendulum", 2, work, f"kept-{turn}") for package in (then, now, now)]
+        for turn in range(turns)
     ]
-    result = compared([runs], ("then", "empty cache", "warm cache"))
+    result = compared(runs, ("then", "empty cache", "warm cache"))
     return result | {
         x: [timed(p, x, 2, work, "") for p in (then, now)] for x in ("--help", "presets")
     }
@@ -109,9 +107,12 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--turns", type=int, default=3)
     args = parser.parse_args()
-    cases = {name: functools.partial(in_turns, words, args.turns) for name, words in RUNS.items()}
+    cases: dict[str, Any] = {
+        name: functools.partial(in_turns, words, 1 if name == "paper-8" else args.turns)  # is long
+        for name, words in RUNS.items()
+    }
     if available_cores() > 1:
-        cases |= {SEEDS: by_cores, "start-up": start_up}
+        cases |= {SEEDS: by_cores, "start-up": functools.partial(start_up, args.turns)}
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "idle.py").write_text(IDLE)

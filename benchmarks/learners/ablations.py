@@ -1,31 +1,39 @@
-"""The learned-metric rule with one part at a time turned off. It resumes when stopped."""
+"""The two default rules with one part at a time turned off. It resumes when stopped."""
 
 import functools
+import math
 import warnings
 from typing import Any
 
 import kqjax
 from benchmarks.support import common
 
-TASKS = {"InvertedDoublePendulum-v5": 5000, "Pendulum-v1": 5000, "LunarLander-v3": 10_000}
-PARTS: dict[str, dict[str, Any]] = {
+SEEDS = 3
+SHARED: dict[str, dict[str, Any]] = {
     "all parts": {},
     "no learned metric": {"metric_exponent": 0},
     "no traces": {"trace_decay": 0},
-    "no advantage learning": {"action_gap": 0},
-    "no caution": {"caution": 0},
     "no pessimism": {"pessimism": 0},
+}
+# The steps of each task, and the parts that are on only there.
+TASKS: dict[str, tuple[int, dict[str, dict[str, Any]]]] = {
+    "InvertedDoublePendulum-v5": (6000, {}),
+    "LunarLander-v3": (
+        10_000,
+        {"no advantage learning": {"action_gap": 0}, "no caution": {"caution": 0}},
+    ),
+    "LunarLanderContinuous-v3": (10_000, {"no smoothing": {"action_smoothing": 0}}),
+    "benchmarks.tasks.puck:Puck": (6000, {"no forgetting": {"forget_beyond": math.inf}}),
 }
 
 
 def measure(name: str) -> dict[str, list[float]]:
     common.set_up(1)
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
-    results = {}
-    for part, settings in PARTS.items():
-        steps = TASKS[name]
+    (steps, own), results = TASKS[name], {}
+    for part, settings in (SHARED | own).items():
         config = kqjax.configure(name, steps=steps, eval_every=steps, held_out_steps=0, **settings)
-        run = common.trained(f"ablations/{name}/{part}", config, seeds=5)
+        run = common.trained(f"ablations/{name.rpartition(':')[2]}/{part}", config, seeds=SEEDS)
         results[part] = [round(float(x), 1) for x in run.metrics["eval_return"][:, -1]]
     return results
 

@@ -4,9 +4,11 @@ Each gets one core, and the machine should be quiet.
 rejax needs an older gymnax, so the first call installs it into an environment of its own.
 """
 
+import os
 import subprocess
 import sys
-import time
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -21,21 +23,31 @@ REJAX_NEEDS = ("flax", "optax", "distrax", "chex", "gymnasium", "matplotlib", "s
 
 
 def ours(seeds: list[int]) -> dict:
+    """Each seed is extended by EVERY steps at a time, so that it can be scored off the clock."""
     common.set_up(1)
-    config = kqjax.configure("pendulum")
-    start = time.perf_counter()
-    first = kqjax.init(config, jax.random.key(0))
-    advance = jax.jit(kqjax.advance, donate_argnums=1).lower(config, first, EVERY).compile()
-    compile_seconds, curves = time.perf_counter() - start, []
+    whole, curves, compiling = kqjax.configure("pendulum"), [], []
+    unscored = {"eval_episodes": 0, "held_out_steps": 0}
+    config = kqjax.configure(whole, steps=EVERY, buffer_size=whole.steps, **unscored)
     for seed in seeds:
-        state, seconds, curve = kqjax.init(config, jax.random.key(seed)), 0.0, []
-        for step in range(EVERY, config.steps + 1, EVERY):
-            start = time.perf_counter()
-            state, _ = jax.block_until_ready(advance(config, state, EVERY))
-            seconds += time.perf_counter() - start
-            curve.append([step, round(seconds, 3), round(common.score(state.policy, config), 1)])
+        with tempfile.TemporaryDirectory() as folder:
+            run, curve = kqjax.train(config, seed=seed, out=folder), []
+            compiling.append(round(run.summary["compile_seconds"], 2))
+            for step in range(EVERY, whole.steps + 1, EVERY):
+                run = run if step == EVERY else kqjax.resume(folder, steps=step)
+                score = common.score(run.policy(), config)
+                curve.append([step, round(run.summary["train_seconds"], 3), round(score, 1)])
         curves.append(curve)
-    return {"compile_seconds": round(compile_seconds, 2), "jax": jax.__version__, "curves": curves}
+    return {"compile_seconds": compiling[0], "jax": jax.__version__, "curves": curves}
+
+
+def cold_and_warm(measure: Callable[[list[int]], dict]) -> dict:
+    """With JAX's disk cache empty, and then with what that call has left in it."""
+    seeds = list(range(common.FIRST_SEED, common.FIRST_SEED + 10))
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        cold = measure(seeds)
+        return cold | {"warm_compile_seconds": measure(seeds[:1])["compile_seconds"]}
 
 
 def rejax_python() -> str:
@@ -61,6 +73,7 @@ def summarize(result: dict) -> dict:
         "steps_to_goal": steps,
         "seconds_to_goal": round(seconds, 3),
         "with_compilation": round(seconds + result["compile_seconds"], 2),
+        "with_a_warm_cache": round(seconds + result["warm_compile_seconds"], 2),
         "seeds_reaching_goal": int(np.isfinite(firsts)[:, 0].sum()),
         "final_return": float(np.median([curve[-1][2] for curve in result["curves"]])),
     }
@@ -93,12 +106,15 @@ def main() -> None:
     parser.add_argument("--rejax-python", help="a Python that has rejax already")
     args = parser.parse_args()
     common.set_up(1)  # SAC inherits the same XLA flags
-    seeds = range(common.FIRST_SEED, common.FIRST_SEED + 10)
     python = args.rejax_python or rejax_python()
     results = {
-        "kqjax": common.isolated("benchmarks.learners.versus_sac:ours", list(seeds), cores=1),
-        "rejax SAC": common.in_process(
-            "benchmarks.baselines.rejax_sac", EVERY, *seeds, cores=1, python=python
+        "kqjax": cold_and_warm(
+            lambda seeds: common.isolated("benchmarks.learners.versus_sac:ours", seeds, cores=1)
+        ),
+        "rejax SAC": cold_and_warm(
+            lambda seeds: common.in_process(
+                "benchmarks.baselines.rejax_sac", EVERY, *seeds, cores=1, python=python
+            )
         ),
     }
     summaries = {

@@ -24,6 +24,10 @@ from kqjax.training.plan import Plan
 from kqjax.training.state import State, fresh, grow
 
 _SPLIT = PartitionSpec("seeds")
+# Options of XLA's CPU compiler that each save a third of its time. The first slows training, and
+# the second slows evaluation and the Matérn kernel's fits. It is known only to jaxlib 0.10.
+_LIGHT: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class DeviceEngine:
@@ -112,7 +116,8 @@ class DeviceEngine:
         return memory.largest_wave(self._plan, capacity, lanes, self._free, held_out)
 
     def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
-        return _in_waves(function, self._mesh, self._wave)
+        plain = self._wave == 1 and self._plan.rule.model.kernel == "gaussian"
+        return _in_waves(function, self._mesh, self._wave, plain)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
         return self.clock.compiled(function, self._capacity, self._plans, *args)
@@ -152,7 +157,8 @@ def _report(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str,
     return state, values | evaluation.score(plan.task, plan.rule.values, how, state)
 
 
-def _sharded(function: Callable[..., Any], mesh: Mesh, **options: Any) -> Any:
+def _sharded(function: Callable[..., Any], mesh: Mesh, on_cpu: dict, **options: Any) -> Any:
+    options["compiler_options"] = on_cpu if mesh.devices.flat[0].platform == "cpu" else {}
     # Seeds never communicate, so there is nothing for check_vma to check.
     split = jax.shard_map(function, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
     return jax.jit(split, out_shardings=NamedSharding(mesh, _SPLIT), **options)
@@ -163,16 +169,18 @@ def _starter(mesh: Mesh) -> Any:
     def start(plan: Plan, seed: Array, spare: Array) -> State:
         return _retire(fresh(plan, jax.random.key(seed)), spare, jnp.where)
 
-    return _sharded(jax.vmap(start), mesh)
+    return _sharded(jax.vmap(start), mesh, _LIGHT | _OLD_EMITTERS)
 
 
 @functools.cache
 def _grower(mesh: Mesh, capacity: int) -> Any:
-    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh)
+    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh, _LIGHT | _OLD_EMITTERS)
 
 
 @functools.cache
-def _in_waves(function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int) -> Any:
+def _in_waves(
+    function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int, plain: bool
+) -> Any:
     """``function(plan, state, ...)`` on each device's seeds, ``wave`` at a time, in place."""
 
     def one_wave(*args: Any) -> tuple[State, Any]:
@@ -196,7 +204,5 @@ def _in_waves(function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int)
         batch, results = lax.scan(next_wave, batch, jnp.arange(0, lanes, wave))
         return batch, jax.tree.map(lambda x: x.reshape(lanes, *x.shape[2:]), results)
 
-    # On a CPU, evaluation runs as fast at a level that compiles a second sooner. Training does not.
-    light = function is _report and mesh.devices.flat[0].platform == "cpu"
-    options = {"xla_backend_optimization_level": 1} if light else {}
-    return _sharded(all_waves, mesh, donate_argnums=1, compiler_options=options)
+    options = _LIGHT if function is _report else _OLD_EMITTERS if plain else {}
+    return _sharded(all_waves, mesh, options, donate_argnums=1)

@@ -13,15 +13,14 @@ from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers
 from kqjax.learners import replay
-from kqjax.learners.fitted import dynamics, sarsa
-from kqjax.learners.fitted.regression import Data
+from kqjax.learners.estimation import dynamics, imagined, sarsa
+from kqjax.learners.fitted.data import Data
 from kqjax.logs.batch import transitions
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.kernels import Matern
-from kqjax.runs import imagined
 
 _MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 100, 512
 _NEGLIGIBLE = 1e-3

@@ -7,7 +7,7 @@ from probes import Homing
 
 import kqjax
 from kqjax.learners import replay
-from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.data import Data
 from kqjax.rkhs import pivots
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import kernel_row, novelty
@@ -69,9 +69,24 @@ def test_a_round_is_ridge_regression_on_lambda_returns(float64):
 
 def test_a_wrapped_buffer_is_read_in_order():
     rows = jnp.array([[x, x + 1, 0, 0, x == 5, 0] for x in (7, 8, 4, 5, 6)], float)
-    data = regression.Data.of(replay.Buffer(rows, jnp.int32(7), None, 1))
+    data = Data.of(replay.Buffer(rows, jnp.int32(7), None, 1))
     assert data.steps.obs[:5, 0].tolist() == [4, 5, 6, 7, 8]
     assert np.flatnonzero(data.linked).tolist() == [0, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("first", "reward", "terminal", "kept"),
+    [(9, -81, False, 12), (1.2, -81, False, 14), (9, -1, False, 14), (9, -81, True, 14)],
+    ids=["far and dear", "a penalty close by", "far but harmless", "episodes can end early"],
+)
+def test_only_rows_far_worse_and_further_than_of_late_are_forgotten(first, reward, terminal, kept):
+    usual = [[0, 1, 0, 0, 0, 0], [1, 0.5, 0, -1, 0, 0]] * 6
+    strays = [[first, first, 0, reward, 0, 0], [first, 7, 0, reward, terminal, 0]]
+    rows = jnp.array(strays + usual, float)
+    data = Data.of(replay.Buffer(rows, jnp.int32(14), None, 1)).without_strays(2)
+    assert data.used == kept
+    np.testing.assert_array_equal(replay.pack(data.steps)[:kept], rows[-kept:])
+    assert not replay.pack(data.steps)[kept:].any()
 
 
 def test_fits_thin_out_and_the_last_step_gets_one():

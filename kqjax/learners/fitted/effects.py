@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.learners.fitted.regression import Basis, Data
+from kqjax.learners.fitted.data import Data
+from kqjax.learners.fitted.regression import Basis
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 

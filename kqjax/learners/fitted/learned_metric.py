@@ -17,7 +17,8 @@ from kqjax.core.settings import setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
 from kqjax.learners.fitted import regression
-from kqjax.learners.fitted.regression import Data, Regression
+from kqjax.learners.fitted.data import Data
+from kqjax.learners.fitted.regression import Regression
 from kqjax.learners.fitted.rounds import Rounds
 from kqjax.rkhs.domain import REAL
 from kqjax.rkhs.kernels import Matern
@@ -83,12 +84,16 @@ class LearnedMetric(Rounds):
             "explore_end": rate,
             "explore_hold": 6,
         }
+        if small and not done.discrete:  # the fit is then close enough to bear a long horizon
+            discount = float(np.clip(1 - 1 / (task.time_limit or 100), 0.9, 0.995))
+            return found | {"discount": discount, "trace_decay": 0.2, "action_gap": 0.75}
         return found | (_AMONG_CHOICES if done.discrete and not small else {})
 
     @classmethod
     def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         return super().unexplored_defaults(task, given) | {
             "trace_decay": 0.0,  # traces would tie Q to the logged behaviour, which may be poor
+            "forget_beyond": math.inf,  # a log's last rows are no better than its first
             "sweeps": 40,
             "caution": 1.0,
             "regularizer": 0.01,

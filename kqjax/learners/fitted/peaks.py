@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kqjax.learners.fitted import regression
-from kqjax.learners.fitted.regression import Basis, Data
+from kqjax.learners.fitted.data import Data
+from kqjax.learners.fitted.regression import Basis
 from kqjax.rkhs import factor
 from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
 from kqjax.rkhs.kernels import Matern

@@ -1,7 +1,6 @@
 """A ridge regression of Q on a buffer, with a metric and a dictionary chosen afresh."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from flax import struct
 from jax import Array, lax
 
 from kqjax.learners.fitted import metric
-from kqjax.learners.replay import Buffer, Transition
+from kqjax.learners.fitted.data import Data
 from kqjax.rkhs import pivots, ridge
 from kqjax.rkhs.expansion import KernelExpansion, blank
 from kqjax.rkhs.kernels.matern import Matern, matern
@@ -17,35 +16,6 @@ from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
 _CANDIDATES = 3  # for each slot
-
-
-class Data(NamedTuple):
-    """A buffer from its oldest row on, padded to whole blocks."""
-
-    steps: Transition
-    used: Array  # rows
-
-    @classmethod
-    def of(cls, buffer: Buffer) -> "Data":
-        oldest = jnp.where(buffer.added > buffer.size, buffer.added % buffer.size, 0)
-        rows = ridge.in_blocks(jnp.roll(buffer.rows, -oldest, axis=0))
-        return cls(buffer.unpack(rows.reshape(-1, rows.shape[-1])), buffer.count)
-
-    @property
-    def filled(self) -> Array:
-        return jnp.arange(len(self.steps.reward)) < self.used
-
-    @property
-    def linked(self) -> Array:
-        """Whether the next row goes on from this one."""
-        t = self.steps
-        follows = jnp.all(t.next_obs == jnp.roll(t.obs, -1, axis=0), axis=1)
-        return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
-
-    def sample(self, key: Array, size: int) -> Array:
-        """Points (s, a), one from each of ``size`` equal stretches."""
-        places = (jnp.arange(size) + jax.random.uniform(key, (size,))) / size * self.used
-        return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.used - 1)]
 
 
 class Basis(struct.PyTreeNode):

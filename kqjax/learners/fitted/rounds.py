@@ -13,9 +13,9 @@ from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
 from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.data import Data
 from kqjax.learners.fitted.fitted import Fitted
 from kqjax.learners.fitted.metric import Shape
-from kqjax.learners.fitted.regression import Data
 from kqjax.rkhs.kernels import Kernel, Matern
 
 # Whoever sets one of these has the Gaussian kernel's search for the best action in mind.
@@ -31,6 +31,7 @@ class Rounds(Fitted):
     metric_radius: float = setting(1.0, float, POSITIVE)
     trace_decay: float = setting(0.75, float, UNIT)
     action_noise: float = setting(0.33, float, "[0, inf)")
+    forget_beyond: float = setting(2.0, float, "[1, inf]")
 
     action_share: ClassVar[float] = 1.0
     highest_discount: ClassVar[float] = 0.99  # by default
@@ -93,7 +94,7 @@ class Rounds(Fitted):
 
     def begin(self, agent: Agent, step: Array) -> tuple[Data, Matern, Array]:
         """A round's data, kernel and key."""
-        old, data = agent.policy.expansion, Data.of(agent.buffer)
+        old, data = agent.policy.expansion, Data.of(agent.buffer).without_strays(self.forget_beyond)
         key = jax.random.wrap_key_data(agent.own.key, impl="threefry2x32")
         key, kernel = jax.random.fold_in(key, ~step), old.kernel
         assert isinstance(kernel, Matern)

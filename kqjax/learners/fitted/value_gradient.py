@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kqjax.core.errors import InputError
@@ -18,9 +19,10 @@ from kqjax.core.settings import UNIT, setting
 from kqjax.envs.task import DeviceTask, HostTask, Task
 from kqjax.learners.agent import Agent
 from kqjax.learners.fitted import effects, peaks, regression
+from kqjax.learners.fitted.data import Data
 from kqjax.learners.fitted.effects import Effects
 from kqjax.learners.fitted.peaks import Peaks
-from kqjax.learners.fitted.regression import Basis, Data
+from kqjax.learners.fitted.regression import Basis
 from kqjax.learners.fitted.rounds import Rounds
 from kqjax.rkhs import ridge
 from kqjax.rkhs.domain import CATEGORY, REAL
@@ -64,10 +66,13 @@ class ValueGradient(Rounds):
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
         seen, done = task.observations.domain, task.actions.domain
         steerable = set(done.kinds) == {REAL} and CATEGORY not in seen.kinds
-        large = done.dimension > 1 and seen.dimension + done.dimension > 4
+        if seen.dimension + done.dimension > 4:
+            better = done.dimension > 1
+        else:  # a regression of Q would cover the space with random actions, and this has no end
+            better = not np.isfinite([seen.low, seen.high]).all()
         other = any(given.get(name) is not None for name in _OTHER_SETTINGS)
         live = isinstance(task, DeviceTask | HostTask)
-        return steerable and large and live and not other and super().suits(task, given)
+        return steerable and better and live and not other and super().suits(task, given)
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from kqjax.learners.fitted import dynamics
-from kqjax.learners.fitted.dynamics import Dynamics
-from kqjax.learners.fitted.regression import Data
+from kqjax.learners.estimation import dynamics
+from kqjax.learners.estimation.dynamics import Dynamics
+from kqjax.learners.fitted.data import Data
 from kqjax.rkhs.domain import Domain
 
 _MOST_LEVERAGE = 1.0

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.data import Data
 from kqjax.learners.fitted.metric import Shape
-from kqjax.learners.fitted.regression import Data
 from kqjax.learners.values import RewardRange
 from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
 from kqjax.rkhs.kernels import Matern

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kqjax.learners.estimation.sarsa import resampling_signs
 from kqjax.learners.fitted import regression
+from kqjax.learners.fitted.data import Data
 from kqjax.learners.fitted.metric import Shape
-from kqjax.learners.fitted.regression import Data
-from kqjax.learners.fitted.sarsa import resampling_signs
 from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
 from kqjax.rkhs.kernels import Matern
 from kqjax.rkhs.products import dot

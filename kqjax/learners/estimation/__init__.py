@@ -1,0 +1,1 @@
+"""Judging a given policy from a log."""

@@ -1,0 +1,62 @@
+"""The rows that a round is fitted to."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kqjax.learners.replay import Buffer, Transition
+from kqjax.rkhs import ridge
+
+_RECENT_SHARE, _RECENT_EPISODES = 8, 5  # the last eighth of the rows, and at least five episodes
+
+
+class Data(NamedTuple):
+    """A buffer from its oldest row on, padded to whole blocks."""
+
+    steps: Transition
+    used: Array  # rows
+
+    @classmethod
+    def of(cls, buffer: Buffer) -> "Data":
+        oldest = jnp.where(buffer.added > buffer.size, buffer.added % buffer.size, 0)
+        rows = ridge.in_blocks(jnp.roll(buffer.rows, -oldest, axis=0))
+        return cls(buffer.unpack(rows.reshape(-1, rows.shape[-1])), buffer.count)
+
+    @property
+    def filled(self) -> Array:
+        return jnp.arange(len(self.steps.reward)) < self.used
+
+    @property
+    def linked(self) -> Array:
+        """Whether the next row goes on from this one."""
+        t = self.steps
+        follows = jnp.all(t.next_obs == jnp.roll(t.obs, -1, axis=0), axis=1)
+        return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
+
+    def sample(self, key: Array, size: int) -> Array:
+        """Points (s, a), one from each of ``size`` equal stretches."""
+        places = (jnp.arange(size) + jax.random.uniform(key, (size,))) / size * self.used
+        return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.used - 1)]
+
+    def without_strays(self, reach: float) -> "Data":
+        """Without rows that lie ``reach`` times further out, and cost that much more, than of late.
+
+        Where nothing ends an episode early, the first policies can run off by orders of magnitude.
+        The squared errors out there would drown all that matters to a policy that no longer does.
+        """
+        t, filled, index = self.steps, self.filled, jnp.arange(len(self.filled))
+        ends = filled & ~self.linked
+        episodes_ago = ends.sum() - jnp.cumsum(ends) + ends
+        late = index >= self.used - self.used // _RECENT_SHARE
+        recent = filled & (late | (episodes_ago <= _RECENT_EPISODES))
+        low = jnp.min(t.obs, axis=0, where=recent[:, None], initial=jnp.inf)
+        high = jnp.max(t.obs, axis=0, where=recent[:, None], initial=-jnp.inf)
+        far = jnp.any(jnp.abs(2 * t.obs - low - high) > reach * (high - low), axis=1)
+        cost = jnp.max(t.reward, where=filled, initial=-jnp.inf) - t.reward
+        dear = cost > reach * jnp.max(cost, where=recent, initial=0)
+        kept = filled & ~(far & dear & ~t.terminal.any())
+        used = kept.sum(dtype=self.used.dtype)
+        source = jnp.searchsorted(jnp.cumsum(kept), index + 1)
+        return Data(jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t), used)

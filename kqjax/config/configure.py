@@ -26,6 +26,8 @@ def configure(source: Any, **overrides: Any) -> Config:
     2000
     """
     given = _read_source(source)
+    if isinstance(source, Config):
+        given["rule"] = RULES[source.rule].stand_in(overrides) or source.rule
     for name, value in overrides.items():
         both_tables = isinstance(value, dict) and isinstance(given.get(name), dict)
         given[name] = {**given[name], **value} if both_tables else value

@@ -46,6 +46,11 @@ class Rule(Settings):
         return True
 
     @classmethod
+    def stand_in(cls, changes: Mapping[str, Any]) -> str | None:
+        """The rule that takes over a config of this one, if this one cannot take ``changes``."""
+        return None
+
+    @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         """Defaults that follow from the task and from ``given``, which includes ``steps``."""
         steps = given["steps"]

@@ -79,14 +79,20 @@ def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off(
         ({"action_starts": 9}, "least-squares"),
     ],
 )
-def test_a_setting_that_it_would_ignore_chooses_another_rule(given, rule):
+def test_a_setting_meant_for_a_regression_of_q_chooses_another_rule(given, rule):
     assert kqjax.configure(Puck, **given).rule == rule
+
+
+def test_a_default_config_still_takes_each_setting_of_least_squares():
+    config = kqjax.configure(Puck)
+    assert kqjax.configure(config, prior=0, optimism=1, action_starts=9).rule == "value-gradient"
+    assert kqjax.configure(config, softmax_sharpness=1).rule == "learned-metric"
 
 
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(kqjax.InputError, match="needs real actions"):
         kqjax.configure(Chain, rule="value-gradient")
-    with pytest.raises(kqjax.InputError, match="takes no prior"):
-        kqjax.configure(Puck, rule="value-gradient", prior=0)
+    with pytest.raises(kqjax.InputError, match="takes no softmax_sharpness"):
+        kqjax.configure(Puck, rule="value-gradient", softmax_sharpness=1)
     with pytest.raises(kqjax.InputError, match="cannot fit a log"):
         kqjax.fit(np.eye(3), np.eye(3), [0, 1, 0], np.eye(3), rule="value-gradient")

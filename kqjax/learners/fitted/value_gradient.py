@@ -91,6 +91,10 @@ class ValueGradient(Rounds):
         }
 
     @classmethod
+    def stand_in(cls, changes: Mapping[str, Any]) -> str | None:
+        return None if changes.get("softmax_sharpness") in (None, "off") else "learned-metric"
+
+    @classmethod
     def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("the value-gradient rule must try its moves out, so it cannot fit a log")
 
@@ -101,8 +105,10 @@ class ValueGradient(Rounds):
                 f"the value-gradient rule needs real actions, which {task.name}'s are not all. "
                 'Use rule = "learned-metric"'
             )
-        if self.values.prior is not None or self.values.softmax_sharpness is not None:
-            raise InputError("the value-gradient rule takes no prior and no softmax_sharpness")
+        if self.values.softmax_sharpness is not None:
+            raise InputError(
+                'the value-gradient rule takes no softmax_sharpness. Use rule = "learned-metric"'
+            )
 
     def whitening_floor(self, size: int) -> float:
         """Many observations tend to repeat each other, and need more of it."""
@@ -168,7 +174,7 @@ class ValueGradient(Rounds):
         stride = self.action_step * self._fading(step, _LAST_STEP)
 
         def refit(targets: Array) -> tuple[Array, Array]:
-            prior = self.prior(agent, jnp.zeros(()), targets, filled)
+            prior = self.prior(agent, self.hopefulness(step), targets, filled)
             return critic.solve(targets - prior), prior
 
         def move(number: Array, carry: tuple) -> tuple:
@@ -185,7 +191,7 @@ class ValueGradient(Rounds):
             def sweep(_: Array, carry: tuple) -> tuple:
                 theta, prior = carry[0]
                 ahead = prior + ridge.times(other.next_kernel, critic.weights(theta), data.used)
-                imagined = other.reward + onward * jnp.clip(ahead, low, high)
+                imagined = other.reward + onward * jnp.clip(ahead, low, jnp.maximum(high, prior))
                 own = (1 - trace) * imagined + trace * t.reward
                 targets = regression.returns(own, onward * trace)
                 return refit(targets), targets

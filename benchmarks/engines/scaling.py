@@ -1,4 +1,4 @@
-"""On a CPU: one core against two, vmap against sequential, and 256 seeds. Needs a quiet machine."""
+"""On a CPU: one core against two, and 256 seeds. Needs a quiet machine."""
 
 import time
 from typing import Any
@@ -7,12 +7,10 @@ import kqjax
 from benchmarks.support import common
 
 
-def measure(source: str, settings: dict[str, Any], seeds: int, batching: str) -> dict[str, float]:
+def measure(source: str, settings: dict[str, Any], seeds: int) -> dict[str, float]:
     common.set_up()
     start = time.perf_counter()
-    run = kqjax.train(
-        kqjax.configure(source, **settings), seeds=seeds, seed=common.FIRST_SEED, batching=batching
-    )
+    run = kqjax.train(kqjax.configure(source, **settings), seeds=seeds, seed=common.FIRST_SEED)
     return {
         "train_seconds": round(run.summary["train_seconds"], 2),
         "wall_seconds": round(time.perf_counter() - start, 2),
@@ -24,12 +22,10 @@ def main() -> None:
     args = common.parser(__doc__).parse_args()
     cases = {}  # cores, then the arguments of `measure`
     for name in ("paper-16", "pendulum"):
-        cases[f"10 seeds of {name}, one core"] = (1, name, {}, 10, "auto")
-        cases[f"10 seeds of {name}"] = (2, name, {}, 10, "auto")
-        for way in ("sequential", "vmap"):
-            cases[f"32 seeds of {name}, {way}"] = (2, name, {}, 32, way)
+        cases[f"10 seeds of {name}, one core"] = (1, name, {}, 10)
+        cases[f"10 seeds of {name}"] = (2, name, {}, 10)
     shorter = {"steps": 100_000}
-    cases["256 seeds of paper-16, 100,000 steps"] = (2, "paper-16", shorter, 256, "auto")
+    cases["256 seeds of paper-16, 100,000 steps"] = (2, "paper-16", shorter, 256)
     results = {
         name: common.show(
             name, common.isolated("benchmarks.engines.scaling:measure", *case, cores=cores)

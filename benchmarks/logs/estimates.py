@@ -64,7 +64,7 @@ def on_core(name: str, seed: int, core: int) -> Any:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=common.FIRST_SEED)
+    parser.add_argument("--seed", type=int, default=common.FIRST_SEED + 1)
     args = parser.parse_args()
     found = common.on_each_core([functools.partial(on_core, name, args.seed) for name in TASKS])
     common.save(args.results, "estimates", dict(zip(TASKS, found, strict=True)))

@@ -1,6 +1,7 @@
 """Policies from CSV logs, through `kqjax fit`: their returns, and time and memory by length.
 
 The MuJoCo logs come from policies that benchmarks.learners.control has left in its work folder.
+It resumes when stopped.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from benchmarks.support import common, recording, yardsticks
 from kqjax import cli
 
 CONTROLLERS = {"InvertedDoublePendulum-v5": 0.35, "Hopper-v5": 0.4}  # the noise that spoils each
-SEEDS_OF_LOGS = list(range(common.FIRST_SEED, common.FIRST_SEED + 20))
+SEEDS_OF_LOGS = list(range(120, 140))
 FOLDER = common.WORK / "logs"
 
 
@@ -34,13 +35,13 @@ def fitted(
     return kqjax.load_policy(FOLDER / label)
 
 
-def pendulum(seeds: list[int]) -> dict[str, Any]:
-    policies = (fitted(f"pendulum-{s}", recording.record("Pendulum-v1", 20_000, s)) for s in seeds)
-    returns = [round(float(yardsticks.pendulum_returns(policy).mean()), 1) for policy in policies]
-    return {"median": float(np.median(returns)), "worst": min(returns), "seeds": returns}
+def pendulum(seed: int) -> float:
+    policy = fitted(f"pendulum-{seed}", recording.record("Pendulum-v1", 20_000, seed))
+    return round(float(yardsticks.pendulum_returns(policy).mean()), 1)
 
 
 def mediocre(name: str) -> list[dict[str, float]]:
+    common.set_up(1)
     rows = []
     for seed in SEEDS[:3]:
         controller = recording.noisy(
@@ -69,21 +70,24 @@ def cost(words: list[str]) -> dict[str, float]:
 
 
 def call(function: str, argument: Any, core: int) -> Any:
-    name = f"benchmarks.logs.fitting:{function}"
+    name, label = f"benchmarks.logs.fitting:{function}", argument
     if function == "cost":
         argument = common.isolated("benchmarks.logs.fitting:write", argument, cores=1, first=core)
-    return common.show(function, common.isolated(name, argument, cores=1, first=core))
+    measure = functools.partial(common.isolated, name, argument, cores=1, first=core)
+    return common.show(function, common.remembered(f"logs/{function}-{label}", argument, measure))
 
 
 def main() -> None:
-    parts = {"pendulum": [SEEDS_OF_LOGS], "mediocre": list(CONTROLLERS), "cost": [10**5, 10**6]}
+    parts = {"cost": [10**6, 10**5], "mediocre": list(CONTROLLERS), "pendulum": SEEDS_OF_LOGS}
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
     jobs = [(part, argument) for part in args.parts for argument in parts[part]]
     found = common.on_each_core([functools.partial(call, *job) for job in jobs])
-    names = [part if part == "pendulum" else f"{part}, {argument}" for part, argument in jobs]
-    common.save(args.results, "fitting", dict(zip(names, found, strict=True)))
+    results: dict[str, dict] = {part: {} for part in args.parts}
+    for (part, argument), result in zip(jobs, found, strict=True):
+        results[part][argument] = result
+    common.save(args.results, "fitting", results)
 
 
 if __name__ == "__main__":

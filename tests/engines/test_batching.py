@@ -29,6 +29,8 @@ def small(rule, **more):
     }
     if rule in ("learned-metric", "value-gradient"):
         settings |= {"bandwidth": "auto", "warmup_steps": 100}
+    if rule == "value-gradient":  # its atoms come in pairs, between which rounding would choose
+        settings |= {"relative_budget": 0}
     more = {
         "parsimony": 8,
         "explore_steps": 200,

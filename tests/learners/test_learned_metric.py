@@ -74,6 +74,13 @@ def test_a_wrapped_buffer_is_read_in_order():
     assert np.flatnonzero(data.linked).tolist() == [0, 2, 3]
 
 
+def test_rounding_does_not_cut_an_episode_and_a_small_jump_does():
+    again = np.nextafter(np.float32(0.3), np.float32(1))
+    rows = jnp.array([[x, y, 0, 0, 0, 0] for x, y in ((1, 0.3), (again, 0.5), (0.5001, 1))])
+    data = Data.of(replay.Buffer(rows, jnp.int32(3), None, 1))
+    assert np.flatnonzero(data.linked).tolist() == [0]
+
+
 @pytest.mark.parametrize(
     ("first", "reward", "terminal", "kept"),
     [(9, -81, False, 12), (1.2, -81, False, 14), (9, -1, False, 14), (9, -81, True, 14)],

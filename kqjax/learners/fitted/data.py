@@ -32,7 +32,9 @@ class Data(NamedTuple):
     def linked(self) -> Array:
         """Whether the next row goes on from this one."""
         t = self.steps
-        follows = jnp.all(t.next_obs == jnp.roll(t.obs, -1, axis=0), axis=1)
+        # XLA may compute an observation twice, and round the two differently.
+        rounding = 8 * jnp.finfo(t.obs.dtype).eps * jnp.abs(t.obs).max(axis=0)
+        follows = jnp.all(jnp.abs(t.next_obs - jnp.roll(t.obs, -1, axis=0)) <= rounding, axis=1)
         return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
 
     def sample(self, key: Array, size: int) -> Array:

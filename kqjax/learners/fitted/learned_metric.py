@@ -93,6 +93,9 @@ class LearnedMetric(Rounds):
     def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         return super().unexplored_defaults(task, given) | {
             "trace_decay": 0.0,  # traces would tie Q to the logged behaviour, which may be poor
+            # Errors add up over the horizon, and no new data will show them up.
+            "discount": 0.98,
+            "action_gap": min(cls.defaults(task, given)["action_gap"], 0.5),
             "forget_beyond": math.inf,  # a log's last rows are no better than its first
             "sweeps": 40,
             "caution": 1.0,

@@ -149,7 +149,7 @@ class ValueGradient(Rounds):
         return self.conclude(agent, new, norm, due)
 
     def _fading(self, step: Array, last: float) -> Array:
-        return 1 - (1 - last) * jnp.minimum(step / self.steps, 1)
+        return 1 - (1 - last) * jnp.minimum(step.astype(float) / self.steps, 1)
 
     def _improve(
         self,
@@ -168,7 +168,7 @@ class ValueGradient(Rounds):
         model = effects.estimate(critic, data, dot(t.next_obs - t.obs, kernel.transform), taken)
         low, high = self.values.bounds(agent.rewards, kernel.domain)
         # A short horizon first, under which it pays to get going; then a long one, to last.
-        reach = jnp.minimum(_FIRST_HORIZON + step / self.steps, 1)
+        reach = jnp.minimum(_FIRST_HORIZON + step.astype(float) / self.steps, 1)
         discount = jnp.maximum(1 - (1 - self.values.discount) / reach, 0)
         onward, linked = jnp.where(t.terminal, 0, discount), data.linked
         stride = self.action_step * self._fading(step, _LAST_STEP)

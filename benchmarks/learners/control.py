@@ -104,6 +104,7 @@ def plot(results: dict[str, Any], path: Path) -> None:
         for column, unit in enumerate(("steps", "seconds on one core")):
             panel = figure.add_subplot(rows, 4, 2 * i + column + 1, xlabel=unit)
             panel.set_title(name, fontsize=10)
+            panel.locator_params(axis="x", nbins=4)
             for key, color in (("curves", "C0"), ("peer_curves", "C1")):
                 for curve in map(np.array, result[key]):
                     panel.plot(curve[:, column], curve[:, 2], color=color, linewidth=1)
@@ -115,11 +116,14 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--peer", nargs="*", choices=CASES, help="the peer's tasks (default: all)")
+    parser.add_argument("--peer-seeds", type=int, default=3, help="on tasks without a goal")
     args = parser.parse_args()
     peer_tasks = args.tasks if args.peer is None else args.peer
     seeds = SEEDS
     jobs = [(our_curve, name, seed) for name in args.tasks for seed in seeds]
-    jobs += [(peer_curve, name, seed) for name in peer_tasks for seed in seeds[:3]]
+    for name in peer_tasks:
+        count = 3 if CASES[name].goal else args.peer_seeds
+        jobs += [(peer_curve, name, seed) for seed in seeds[:count]]
     found = dict(
         zip(jobs, common.on_each_core([functools.partial(*job) for job in jobs]), strict=True)
     )

@@ -27,7 +27,8 @@ def row(values: list[float], **more: object) -> dict:
 
 
 def of_run(name: str, config: kqjax.Config) -> dict:
-    run = common.trained(name, config, seeds=20 if name == "pendulum" else 10)
+    first = common.FIRST_SEED if name in PRESETS else 120
+    run = common.trained(name, config, 20 if name == "pendulum" else 10, first)
     sizes = {"steps": config.steps, "orders": run.metrics["model_order"][:, -1].tolist()}
     if "LinearQuadratic" in config.task.name:
         from benchmarks.tasks import linear_quadratic  # imports gymnax, so not before set_up

@@ -53,15 +53,15 @@ def set_up(cores: int | None = None) -> None:
     kqjax.tune_cpu(cores, cache=False)
 
 
-def trained(name: str, config: kqjax.Config, seeds: int = 10) -> kqjax.Run:
+def trained(name: str, config: kqjax.Config, seeds: int = 10, first: int = FIRST_SEED) -> kqjax.Run:
     """Train in a folder of this name, or go on with the run there if its settings are these."""
     folder = WORK / name
     if (folder / "checkpoint.safetensors").exists():
         run = kqjax.load_run(folder)
-        if run.config == config and len(run) == seeds:
+        if run.config == config and run.summary["seeds"] == list(range(first, first + seeds)):
             return run if run.summary["step"] == config.steps else kqjax.resume(folder)
         shutil.rmtree(folder)
-    return kqjax.train(config, seeds=seeds, seed=FIRST_SEED, out=folder)
+    return kqjax.train(config, seeds=seeds, seed=first, out=folder)
 
 
 def score(policy: kqjax.Policy, config: kqjax.Config) -> float:

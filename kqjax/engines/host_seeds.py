@@ -28,6 +28,7 @@ from kqjax.training.plan import Plan
 from kqjax.training.state import State, fresh, grow
 
 _TRAINING, _EVALUATION, _HELD_OUT = range(3)  # a seed's three series of episodes
+_STRETCH = 256  # steps whose random numbers are drawn at once
 
 
 @dataclasses.dataclass
@@ -39,6 +40,7 @@ class _Job:
     displaced: bool = True  # the environment is not where this job's episode left it
     restored: bool = False  # from a checkpoint, and has not stepped since
     eval_steps: int = 0
+    noise: step.Noise | None = None  # of the present stretch
     held_out: Transition | None = None
     scores: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -126,7 +128,8 @@ class HostSeeds:
         if reached >= target or job.state.stopped_at >= 0:
             return
         self._take_turn(job)
-        told = np.asarray(self._call(_next, job))
+        job.noise = self._call(_draw, job)
+        told = np.asarray(self._call(_next, job, job.noise))
         settled = max(int(job.plan.rule.warmup_steps), reached)
         while reached < target:
             if reached == settled:  # or stored observations would come to mean something else
@@ -136,15 +139,18 @@ class HostSeeds:
                 return
             if crowded:
                 self._grow(job)
-                told = np.asarray(self._call(_next, job))
+                told = np.asarray(self._call(_next, job, job.noise))
                 continue
             reward, final_obs, terminated, truncated, obs = job.env.step(action)
             parts: Any = (action, final_obs, obs, (reward, terminated, truncated))
-            job.state, told = self._call(_step, job, np.concatenate(parts, dtype=told.dtype))
+            packed = np.concatenate(parts, dtype=told.dtype)
+            job.state, told = self._call(_step, job, job.noise, packed)
             reached, told = reached + 1, np.asarray(told)
+            if reached % _STRETCH == 0:
+                job.noise = self._call(_draw, job)
             if told[-1]:
                 job.state = self._call(_consolidate, job)
-                told = np.asarray(self._call(_next, job))
+                told = np.asarray(self._call(_next, job, job.noise))
 
     def _take_turn(self, job: _Job) -> None:
         """Put the environment back in this job's episode. If that cannot be done, start anew."""
@@ -200,25 +206,36 @@ def _fresh(plan: Plan, seed: Array) -> State:
 
 
 @jax.jit
-def _next(plan: Plan, state: State, due: Any = False) -> Array:
+def _draw(plan: Plan, state: State) -> step.Noise:
+    """The random numbers of the stretch that the next step lies in, and of one step more."""
+    numbers = state.step - state.step % _STRETCH + jnp.arange(_STRETCH + 1)
+    return jax.vmap(lambda n: step.noise(plan, state.key, n))(numbers)
+
+
+@jax.jit
+def _next(plan: Plan, state: State, stretch: step.Noise) -> Array:
+    return _ahead(plan, state, stretch.at(state.step % _STRETCH), False)
+
+
+def _ahead(plan: Plan, state: State, noise: step.Noise, due: Any) -> Array:
     """The next action, then whether the seed has stopped, must grow, and must consolidate first."""
-    noise = step.noise(plan, state.key, state.step)
     action = step.act(plan, step.choose(plan, state, noise), noise)
     flags = jnp.stack([state.stopped_at >= 0, step.crowded(plan.rule, state), due])
     return jnp.concatenate([action, flags])
 
 
 @_in_place
-def _step(plan: Plan, state: State, packed: Array) -> tuple[State, Array]:
+def _step(plan: Plan, state: State, stretch: step.Noise, packed: Array) -> tuple[State, Array]:
     """Learn from a step, and look ahead to the next. The state stays between two steps."""
     width, size = plan.task.actions.domain.width, plan.task.obs_size
     action, final_obs, obs, rest = jnp.split(packed, np.cumsum([width, size, size]))
     outcome = Outcome(rest[0], final_obs, rest[1] > 0, rest[2] > 0, obs)
     due = step.until_due(plan.rule, state.step) == 1
-    noise = step.noise(plan, state.key, state.step)
+    index = state.step % _STRETCH
+    noise = stretch.at(index)
     state = step.learn(plan, step.choose(plan, state, noise), action, outcome, noise)
     state = step.settle(plan.rule, state)
-    return state, _next(plan, state, due)
+    return state, _ahead(plan, state, stretch.at(index + 1), due)
 
 
 @_in_place

@@ -43,6 +43,8 @@ def tune_cpu(cores: int | None = None, *, cache: bool = True) -> None:
             ) from error
         if count == 1:  # XLA's threads; their number decides how products are rounded
             os.environ.setdefault("PJRT_NPROC", "1")
+            if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:  # it would only change threads
+                jax.config.update("jax_cpu_enable_async_dispatch", False)
     if cache:
         keep_compiled_programs()
     if "xla_backend_extra_options" not in flags:

@@ -62,22 +62,18 @@ def _has_room(plan: Plan, state: State) -> Array:
     return ~lane_max(step.crowded(plan.rule, state))
 
 
-def _at(noise: Noise, index: Array | int) -> Noise:
-    return jax.tree.map(lambda x: x[index], noise)
-
-
 def _stepwise(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Array, State]:
     shortest = -lane_max(-jnp.where(state.stopped_at < 0, length, len(noise.behaviour)))
     taken, state = lax.while_loop(
         lambda c: (c[0] < shortest) & _has_room(plan, c[1]),
-        lambda c: (c[0] + 1, step.settle(plan.rule, one_step(plan, c[1], _at(noise, c[0])))),
+        lambda c: (c[0] + 1, step.settle(plan.rule, one_step(plan, c[1], noise.at(c[0])))),
         (jnp.int32(0), state.replace(agent=plan.rule.warmed(state.agent))),
     )
     return taken, state.replace(agent=state.agent.replace(cache=None))
 
 
 def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Array, State]:
-    owed = jax.eval_shape(one_step, plan, state, _at(noise, 0)).agent.owed
+    owed = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.owed
     nothing = jax.tree.map(jnp.zeros_like, owed)
 
     def wanted(taken: Array, state: State) -> Array:
@@ -86,7 +82,7 @@ def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[A
     def step_or_idle(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
         taken, old = carry
         active = wanted(taken, old) & (owed is None or ~old.agent.owed.due)
-        new = one_step(plan, _with_buffer(old, old.agent.buffer, ~active), _at(noise, taken))
+        new = one_step(plan, _with_buffer(old, old.agent.buffer, ~active), noise.at(taken))
         # The buffer has kept itself as it was, where a `select` would read all of it.
         old, new = (_with_buffer(x, new.agent.buffer, None) for x in (old, new))
         return taken + active, select(active, new, old)

@@ -22,6 +22,10 @@ class Noise(NamedTuple):
     draws: Any  # the rule's
     env_keys: Array
 
+    def at(self, index: Array | int) -> "Noise":
+        """One step's, from those of several."""
+        return jax.tree.map(lambda x: x[index], self)
+
 
 def noise(plan: Plan, key: Array, step: Array) -> Noise:
     """It depends on the step's number, so a run is the same however it is cut into calls."""

@@ -40,7 +40,6 @@ class _Job:
     displaced: bool = True  # the environment is not where this job's episode left it
     restored: bool = False  # from a checkpoint, and has not stepped since
     eval_steps: int = 0
-    noise: step.Noise | None = None  # of the present stretch
     held_out: Transition | None = None
     scores: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -128,8 +127,8 @@ class HostSeeds:
         if reached >= target or job.state.stopped_at >= 0:
             return
         self._take_turn(job)
-        job.noise = self._call(_draw, job)
-        told = np.asarray(self._call(_next, job, job.noise))
+        stretch = self._call(_draw, job)
+        told = np.asarray(self._call(_next, job, stretch))
         settled = max(int(job.plan.rule.warmup_steps), reached)
         while reached < target:
             if reached == settled:  # or stored observations would come to mean something else
@@ -139,18 +138,18 @@ class HostSeeds:
                 return
             if crowded:
                 self._grow(job)
-                told = np.asarray(self._call(_next, job, job.noise))
+                told = np.asarray(self._call(_next, job, stretch))
                 continue
             reward, final_obs, terminated, truncated, obs = job.env.step(action)
             parts: Any = (action, final_obs, obs, (reward, terminated, truncated))
             packed = np.concatenate(parts, dtype=told.dtype)
-            job.state, told = self._call(_step, job, job.noise, packed)
+            job.state, told = self._call(_step, job, stretch, packed)
             reached, told = reached + 1, np.asarray(told)
             if reached % _STRETCH == 0:
-                job.noise = self._call(_draw, job)
+                stretch = self._call(_draw, job)
             if told[-1]:
                 job.state = self._call(_consolidate, job)
-                told = np.asarray(self._call(_next, job, job.noise))
+                told = np.asarray(self._call(_next, job, stretch))
 
     def _take_turn(self, job: _Job) -> None:
         """Put the environment back in this job's episode. If that cannot be done, start anew."""

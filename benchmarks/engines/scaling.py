@@ -21,7 +21,7 @@ def measure(source: str, settings: dict[str, Any], seeds: int) -> dict[str, floa
 def main() -> None:
     args = common.parser(__doc__).parse_args()
     cases: list[tuple] = []  # a name, the cores, then the arguments of `measure`
-    for name, turns in (("paper-16", 3), ("pendulum", 1)):
+    for name, turns in (("paper-16", 7), ("pendulum", 1)):
         one = (f"10 seeds of {name}, one core", 1, name, {}, 10)
         cases += turns * [one, (f"10 seeds of {name}", 2, name, {}, 10)]
     cases.append(("256 seeds of paper-16, 100,000 steps", 2, "paper-16", {"steps": 100_000}, 256))

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,3 +140,18 @@ def test_the_metric_finds_the_one_combination_that_matters():
 )
 def test_the_default_rule(given, rule):
     assert kqjax.configure(Homing, **given).rule == rule
+
+
+@pytest.mark.parametrize(("settle_after", "fresh_rounds"), [(0.75, 7), (1, 10)])
+def test_late_rounds_keep_the_metric_and_the_atoms(settle_after, fresh_rounds):
+    sizes = {"steps": 2000, "fit_every": 200, "capacity": 40, "relative_budget": 0}
+    config = kqjax.configure("CartPole-v1", **sizes, settle_after=settle_after)
+    state, metrics, atoms = kqjax.init(config, jax.random.key(0)), [], []
+    for _ in range(10):
+        state = kqjax.advance(config, state, 200)[0]
+        f = state.policy.expansion
+        metrics.append(f.kernel.transform.tobytes())
+        atoms.append(set(f.points[f.live, 0].tolist()))
+    assert len(set(metrics)) == len(set(metrics[:fresh_rounds])) == fresh_rounds
+    shared = [len(a & b) for a, b in itertools.pairwise(atoms)]
+    assert [count >= 36 for count in shared] == [i >= fresh_rounds for i in range(1, 10)]

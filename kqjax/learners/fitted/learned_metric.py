@@ -96,6 +96,7 @@ class LearnedMetric(Rounds):
             "discount": 0.98,
             "action_gap": min(cls.defaults(task, given)["action_gap"], 0.5),
             "forget_beyond": math.inf,  # a log's last rows are no better than its first
+            "settle_after": 1.0,
             "sweeps": 40,
             "caution": 1.0,
             "regularizer": 0.01,
@@ -127,9 +128,9 @@ class LearnedMetric(Rounds):
         """One round: learn the metric, choose atoms, fit, compress."""
         data, kernel, key = self.begin(agent, step)
         ridge = self.regularizer + self.misfit_ridge * agent.own.unexplained
-        fit = regression.prepare(
-            kernel, data, agent.policy.expansion.capacity, self.novelty, ridge, key
-        )
+        f = agent.policy.expansion
+        kept = (f.points, f.live & self.is_settled(agent, step))
+        fit = regression.prepare(kernel, data, f.capacity, self.novelty, ridge, key, kept)
         return self.conclude(agent, *self._sweep(agent, data, fit, step, key), due)
 
     def _sweep(

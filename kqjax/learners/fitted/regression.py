@@ -16,6 +16,7 @@ from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
 _CANDIDATES = 3  # for each slot
+Kept = tuple[Array, Array]  # points, and flags for those among them that are to be the first atoms
 
 
 class Basis(struct.PyTreeNode):
@@ -62,6 +63,18 @@ def relearned(f: KernelExpansion, data: Data, shape: metric.Shape, key: Array) -
     return metric.learn(f, data.steps.obs, data.filled, points, shape)
 
 
+def _candidates(
+    data: Data, capacity: int, key: Array, kept: Kept | None
+) -> tuple[Array, Array | bool]:
+    """Points to choose atoms from, and flags for those to take first."""
+    points = data.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
+    if kept is None:
+        return points, False
+    (old, flags), places = kept, slice(0, _CANDIDATES * len(kept[0]), _CANDIDATES)
+    points = points.at[places].set(jnp.where(flags[:, None], old, points[places]))
+    return points, jnp.zeros(len(points), bool).at[places].set(flags)
+
+
 def prepare(
     kernel: Matern,
     data: Data,
@@ -69,9 +82,10 @@ def prepare(
     novelty: float,
     regularizer: float | Array,
     key: Array,
+    kept: Kept | None = None,
 ) -> Regression:
-    candidates = data.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
-    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2))
+    candidates, first_ones = _candidates(data, capacity, key, kept)
+    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
     centers, psi = jnp.split(kernel.table(f.centers), [len(kernel.offset)])
     z, own_psi = map(
         ridge.in_blocks, (kernel.embed(data.steps.obs), kernel.features(data.steps.action))
@@ -96,20 +110,14 @@ def on_states(
     novelty: float,
     regularizers: Sequence[float | Array],
     key: Array,
-    kept: tuple[Array, Array],
+    kept: Kept,
 ) -> list[Basis]:
-    """Bases for functions of s alone, of falling ``sizes``, each on the first of the same atoms.
-
-    ``kept`` holds points, and flags for those among them that are to be the first atoms.
-    """
+    """Bases for functions of s alone, of falling ``sizes``, each on the first of the same atoms."""
     size, capacity = len(kernel.offset), sizes[0]
     # Under such a bandwidth, ψ is [1, 0, 0].
     kernel = kernel.replace(bandwidth=kernel.bandwidth.at[size:].set(1e4 * kernel.domain.extent))
-    candidates = data.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
-    (points, flags), places = kept, slice(0, _CANDIDATES * len(kept[0]), _CANDIDATES)
-    candidates = candidates.at[places].set(jnp.where(flags[:, None], points, candidates[places]))
+    candidates, first_ones = _candidates(data, capacity, key, kept)
     candidates = candidates.at[:, size:].set(kernel.middle)
-    first_ones = jnp.zeros(len(candidates), bool).at[places].set(flags)
     f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
     centers, z = kernel.table(f.centers)[:size], ridge.in_blocks(kernel.embed(data.steps.obs))
     features, gram = ridge.design(lambda i: matern(z[i], centers), f.root, data.used, len(z))

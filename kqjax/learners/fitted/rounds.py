@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from kqjax.core.errors import InputError
+from kqjax.core.lanes import select
 from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
@@ -31,6 +32,7 @@ class Rounds(Fitted):
     trace_decay: float = setting(0.75, float, UNIT)
     action_noise: float = setting(0.33, float, "[0, inf)")
     forget_beyond: float = setting(2.0, float, "[1, inf]")
+    settle_after: float = setting(0.75, float, UNIT)
 
     action_share: ClassVar[float] = 1.0
     highest_discount: ClassVar[float] = 0.99  # by default
@@ -99,6 +101,11 @@ class Rounds(Fitted):
         """What is added to the variances of ``size`` standardized observations before whitening."""
         return 0.01
 
+    def is_settled(self, agent: Agent, step: Array) -> Array:
+        """New atoms or a new metric jolt the policy, and the last one is never tried out."""
+        late = (self.settle_after < 1) & (step > self.settle_after * self.steps)
+        return late & (agent.policy.expansion.order > 0)
+
     def begin(self, agent: Agent, step: Array) -> tuple[Data, Matern, Array]:
         """A round's data, kernel and key."""
         old, data = agent.policy.expansion, Data.of(agent.buffer).without_strays(self.forget_beyond)
@@ -108,5 +115,6 @@ class Rounds(Fitted):
         if self.model.bandwidth is None:
             radius = self.metric_radius / self.model.bandwidth_scale
             shape = Shape(self.metric_exponent, radius, self.whitening_floor(len(kernel.offset)))
-            kernel = regression.relearned(old, data, shape, key)
+            learned = regression.relearned(old, data, shape, key)
+            kernel = select(self.is_settled(agent, step), kernel, learned)
         return data, kernel, key

@@ -7,14 +7,13 @@ step, and which way to move it. ``peaks`` then writes both as one Q.
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.core.errors import InputError
-from kqjax.core.lanes import select
 from kqjax.core.settings import UNIT, setting
 from kqjax.envs.task import DeviceTask, HostTask, Task
 from kqjax.learners.agent import Agent
@@ -59,7 +58,6 @@ class _Imagined(NamedTuple):
 class ValueGradient(Rounds):
     action_step: float = setting(0.25, float, UNIT)
     action_smoothing: float = setting(0.1, float, "[0, inf)")
-    settle_after: float = setting(0.75, float, UNIT)
 
     highest_discount: ClassVar[float] = 0.996
     # The atoms are better spent on what the policy does now than on how it once fell.
@@ -134,17 +132,15 @@ class ValueGradient(Rounds):
         (data, kernel, key), old = self.begin(agent, step), agent.policy
         f, capacity = old.expansion, old.expansion.capacity
         pairs = max(capacity // _ACTOR_SHARE, 1)
-        # New atoms or a new metric jolt the aim, and the last policy is never tried out.
-        settled = (step > self.settle_after * self.steps) & (f.order > 0)
         critic, actor = regression.on_states(
-            cast(Matern, select(settled, f.kernel, kernel)),
+            kernel,
             data,
             (capacity - 2 * pairs, pairs),
             self.novelty,
             # A ridge pulls the aim toward 0 at each move, so it falls with the moves' length.
             (self.regularizer, _ACTOR_RIDGE * self._fading(step, _LAST_STEP)),
             key,
-            (f.points[:pairs], f.live[:pairs] & settled),
+            (f.points[:pairs], f.live[:pairs] & self.is_settled(agent, step)),
         )
         start = peaks.read(f, old.prior, data)
         found, curvature, square = self._improve(agent, data, critic, actor, start, step, key)

@@ -23,7 +23,7 @@ class Case(NamedTuple):
     goal: float | None = None  # the peer trains until it gets here, for up to 50,000 steps
 
 
-SEEDS, PEER_SEEDS = range(common.LATER_SEED, common.LATER_SEED + 5), range(115, 118)
+SEEDS, PEER_SEEDS = range(common.AUTOMATIC_SEED, common.AUTOMATIC_SEED + 5), range(115, 118)
 TUNED = {
     "InvertedPendulum-v5": Case(5_000, 5, 950),
     "InvertedDoublePendulum-v5": Case(10_000, 5, 9100),

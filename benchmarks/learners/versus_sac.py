@@ -49,7 +49,7 @@ def ours(seeds: list[int]) -> dict:
 
 def cold_and_warm(measure: Callable[[list[int]], dict], cache_variable: str) -> dict:
     """With the disk cache empty, and then with what that call has left in it."""
-    seeds = list(range(common.LATER_SEED, common.LATER_SEED + 10))
+    seeds = list(range(common.LEAST_SQUARES_SEED, common.LEAST_SQUARES_SEED + 10))
     with tempfile.TemporaryDirectory() as folder:
         os.environ |= {cache_variable: folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         cold = measure(seeds)

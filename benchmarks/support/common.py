@@ -33,7 +33,8 @@ RESULTS = ROOT / "benchmarks" / "results"
 WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
 FIRST_RELEASE = "1054a6b"
 FIRST_SEED = 100  # settings are tuned on seeds below it
-LATER_SEED = 140  # the first to report for the fitting rules
+LEAST_SQUARES_SEED = 140  # the first to report for the presets that fit
+AUTOMATIC_SEED = 160  # and for automatic settings
 
 _pendulum = jax.jit(yardsticks.pendulum_returns)
 
@@ -66,9 +67,10 @@ def trained(name: str, config: kqjax.Config, seeds: int = 10, first: int = FIRST
 
 def classic(source: str) -> kqjax.Run:
     """The run of a preset or a task that several benchmarks share."""
-    first = FIRST_SEED if source.startswith("paper-") else LATER_SEED
-    seeds = 20 if source == "pendulum" else 10
-    return trained(source.rpartition(":")[2], kqjax.configure(source), seeds, first)
+    config = kqjax.configure(source)
+    first = LEAST_SQUARES_SEED if config.rule == "least-squares" else AUTOMATIC_SEED
+    first = FIRST_SEED if source.startswith("paper-") else first
+    return trained(source.rpartition(":")[2], config, 20 if source == "pendulum" else 10, first)
 
 
 def score(policy: kqjax.Policy, config: kqjax.Config) -> float:

@@ -57,7 +57,7 @@ class _Imagined(NamedTuple):
 
 class ValueGradient(Rounds):
     action_step: float = setting(0.25, float, UNIT)
-    action_smoothing: float = setting(0.1, float, "[0, inf)")
+    action_smoothing: float = setting(0.2, float, "[0, inf)")
 
     highest_discount: ClassVar[float] = 0.996
     # The atoms are better spent on what the policy does now than on how it once fell.

@@ -95,6 +95,11 @@ def fit(
             f"the fit uses {count:,} of {len(log):,} transitions, evenly spread. "
             "For more, raise buffer_size"
         )
+    if np.ptp(log.rewards) == 0 and not log.terminated.any():
+        said.append(
+            f"every reward is {log.rewards[0]:g} and no episode terminates, so the log shows no "
+            "action to be better than another. Log some failures too, and mark them as terminal"
+        )
     if policy.expansion.overflows:
         said.append(
             f"the dictionary was full at capacity = {config.capacity}. "

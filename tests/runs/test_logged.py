@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import gymnasium
 import jax.numpy as jnp
@@ -103,6 +104,17 @@ def test_an_estimate_beyond_the_log_comes_with_a_warning():
         kqjax.estimate(lambda obs: 1.0, log, discount=0.9, horizon=8)
     with pytest.raises(kqjax.InputError, match="1 finite number"):
         kqjax.estimate(lambda obs: obs, log)
+
+
+def test_a_log_with_nothing_to_choose_by_says_so():
+    obs, actions = np.random.default_rng(0).uniform(-1, 1, (2, 300, 1))
+    steps = (obs, actions, np.ones(300), obs + 0.1 * actions)
+    with pytest.warns(kqjax.TrainingWarning, match="every reward is 1 and no episode terminates"):
+        kqjax.fit(*steps, capacity=64)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        kqjax.fit(*steps, np.abs(steps[3][:, 0]) > 0.9, capacity=64)
+    assert not [w for w in said if "every reward" in str(w.message)]
 
 
 def test_a_long_log_is_thinned_and_says_so():

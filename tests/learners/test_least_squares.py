@@ -38,6 +38,27 @@ def test_a_round_is_repeated_ridge_regression(float64):
     np.testing.assert_allclose(k @ weights, k @ w, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("growth", "expected"),
+    [("off", [10, 20, 30, 40, 50, 60, 70, 80]), (2, [10, 20, 30, 40, 60, 80, 120, 160])],
+)
+def test_fits_may_grow_sparser(growth, expected):
+    rule = kqjax.configure("pendulum", steps=150, fit_every=10, fits_a_doubling=growth).plan.rule
+    steps = [0]
+    for _ in expected:
+        steps.append(steps[-1] + int(rule.until_due(jnp.int32(steps[-1]))))
+    assert steps[1:] == expected
+
+
+def test_a_sparse_fit_takes_atoms_from_all_its_new_steps():
+    sizes = {"steps": 320, "fit_every": 10, "fits_a_doubling": 1, "bandwidth": [1e-3] * 4}
+    state = trained(kqjax.configure("pendulum", **sizes, relative_budget=0))
+    points = np.array(state.agent.buffer.unpack(state.agent.buffer.rows).point)
+    atoms, _ = literal.atoms(state.policy.expansion)
+    is_atom = np.abs(points[:320, None] - atoms).max(axis=2).min(axis=1) < 1e-6
+    assert is_atom[160:].reshape(10, 16).any(axis=1).all()
+
+
 def test_admission_covers_the_candidates_or_reports_a_full_dictionary():
     points = jax.random.uniform(jax.random.key(0), (200, 2))
     roomy = admit(kqjax.KernelExpansion.empty([0.2, 0.2], 100), points, 0.01, 100, jnp.array(True))

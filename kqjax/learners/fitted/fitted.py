@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import select
@@ -23,6 +23,7 @@ _ROW_UNIT = 5000  # of an automatic buffer, so that runs of a similar length sha
 
 class Fitted(Rule):
     fit_every: int = setting(500, int, "[1, 65536]")
+    fits_a_doubling: int | None = setting(None, int, "[1, 16384]", unset="off")
     sweeps: int = setting(40, int, COUNT)
     novelty: float = setting(0.003, float, "[0.00001, 1)")  # ν
     relative_budget: float = setting(1e-4, float, "[0, 1)")
@@ -66,6 +67,17 @@ class Fitted(Rule):
     @property
     def workspace(self) -> int:
         return 2 * (self.rows + BLOCK) + 8 * self.fit_every
+
+    def spacing(self, step: Array) -> Array | int:
+        """In periods, between the fits around ``step``. It may grow, as a fit's cost does."""
+        if self.fits_a_doubling is None:
+            return 1
+        periods = jnp.maximum(step // (self.fits_a_doubling * self.fit_every), 1)
+        return 1 << (31 - lax.clz(periods.astype(jnp.int32)))
+
+    def until_due(self, step: Array) -> Array:
+        period = self.fit_every * self.spacing(step)
+        return period - step % period
 
     def observe(
         self, agent: Agent, transition: Transition, step: Array, draws: Any

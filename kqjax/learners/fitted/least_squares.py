@@ -64,14 +64,14 @@ class LeastSquares(Fitted):
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: admit atoms, fit, compress."""
-        candidates = _candidates(agent.buffer, self.fit_every, step)
+        candidates = _candidates(agent.buffer, self.fit_every, self.spacing(step - 1), step)
         f = admit(agent.policy.expansion, candidates, jnp.asarray(self.novelty), self.headroom, due)
         return self.conclude(agent, *_fit(self, with_expansion(agent, refresh(f)), step), due)
 
 
-def _candidates(buffer: Buffer, count: int, step: Array) -> Array:
-    """The newest samples, and as many from all over the buffer: KOMP may have left gaps."""
-    newest = (buffer.added - 1 - jnp.arange(count)) % buffer.count
+def _candidates(buffer: Buffer, count: int, spacing: Array | int, step: Array) -> Array:
+    """Samples since the last fit, and as many from all over the buffer: KOMP may have left gaps."""
+    newest = (buffer.added - 1 - spacing * jnp.arange(count)) % buffer.count
     offset = (step // count * 0.618034) % 1  # the golden ratio visits every offset evenly
     spread = ((jnp.arange(count) + offset) / count * buffer.count).astype(newest.dtype)
     index = jnp.concatenate([newest, jnp.minimum(spread, buffer.count - 1)])

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import select
@@ -36,7 +36,6 @@ class Rounds(Fitted):
 
     action_share: ClassVar[float] = 1.0
     highest_discount: ClassVar[float] = 0.99  # by default
-    rounds_a_doubling: ClassVar[int] = 8  # of the steps so far, once fit_every would give more
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
@@ -54,6 +53,7 @@ class Rounds(Fitted):
             "max_capacity": capacity,
             "warmup_steps": min(max(steps // 10, 10), 500, steps),
             "fit_every": fit_every,
+            "fits_a_doubling": 8,
             "eval_every": fit_every * max(steps // (10 * fit_every), 1),
             "held_out_steps": min(max(steps // 80, 1) * 8, 512),
             "discount": float(
@@ -86,12 +86,7 @@ class Rounds(Fitted):
         return jax.random.normal(keys[0], (task.actions.domain.width,))
 
     def until_due(self, step: Array) -> Array:
-        """A fit costs in proportion to the data, so the time between two grows with it."""
-        periods = jnp.maximum(step // (self.rounds_a_doubling * self.fit_every), 1).astype(
-            jnp.int32
-        )
-        period = self.fit_every << (31 - lax.clz(periods))
-        left = period - step % period
+        left = super().until_due(step)
         return jnp.where(step < self.steps, jnp.minimum(left, self.steps - step), left)
 
     def calibrate(self, agent: Agent) -> Kernel:

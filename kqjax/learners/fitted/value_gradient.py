@@ -62,7 +62,6 @@ class ValueGradient(Rounds):
     highest_discount: ClassVar[float] = 0.996
     # The atoms are better spent on what the policy does now than on how it once fell.
     usual_rows: ClassVar[int] = 16_000
-    rounds_a_doubling: ClassVar[int] = 16
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
@@ -83,6 +82,7 @@ class ValueGradient(Rounds):
             "regularizer": 0.04,
             "metric_exponent": 0.3,
             "metric_radius": 0.5,
+            "fits_a_doubling": 16,
             "sweeps": 25,
             # Traces spare V's errors from adding up over a long horizon, but bring in the noise.
             "trace_decay": round(min(max(1 - 2 / horizon**0.5, 0.0), 0.9), 2),

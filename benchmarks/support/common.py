@@ -33,7 +33,7 @@ RESULTS = ROOT / "benchmarks" / "results"
 WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
 FIRST_RELEASE = "1054a6b"
 FIRST_SEED = 100  # settings are tuned on seeds below it
-LEAST_SQUARES_SEED = 170  # the first to report for the presets that fit
+LEAST_SQUARES_SEED = 190  # the first to report for the presets that fit
 AUTOMATIC_SEED = 160  # and for automatic settings
 
 _pendulum = jax.jit(yardsticks.pendulum_returns)

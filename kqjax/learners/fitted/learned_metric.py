@@ -82,6 +82,7 @@ class LearnedMetric(Rounds):
             "explore_start": rate,
             "explore_end": rate,
             "explore_hold": 6,
+            "settle_until": steps,  # so that an extended run equals a longer one
         }
         if small and not done.discrete:  # the fit is then close enough to bear a long horizon
             discount = float(np.clip(1 - 1 / (task.time_limit or 100), 0.9, 0.997))

@@ -33,6 +33,7 @@ class Rounds(Fitted):
     action_noise: float = setting(0.33, float, "[0, inf)")
     forget_beyond: float = setting(2.0, float, "[1, inf]")
     settle_after: float = setting(0.75, float, UNIT)
+    settle_until: int | None = setting(None, int, COUNT, traced=True, unset="auto")
 
     action_share: ClassVar[float] = 1.0
     highest_discount: ClassVar[float] = 0.99  # by default
@@ -98,7 +99,8 @@ class Rounds(Fitted):
 
     def is_settled(self, agent: Agent, step: Array) -> Array:
         """New atoms or a new metric jolt the policy, and the last one is never tried out."""
-        late = (self.settle_after < 1) & (step > self.settle_after * self.steps)
+        end = self.steps if self.settle_until is None else self.settle_until
+        late = (step > self.settle_after * end) & (step <= end)
         return late & (agent.policy.expansion.order > 0)
 
     def begin(self, agent: Agent, step: Array) -> tuple[Data, Matern, Array]:

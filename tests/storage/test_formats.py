@@ -19,6 +19,8 @@ RUNS = [
     "format-1/gymnasium",
     "format-2/learned-metric",
     "format-2/value-gradient",
+    "d0345ee/learned-metric",
+    "d0345ee/value-gradient",
 ]
 
 
@@ -28,6 +30,8 @@ def assert_as_stored(policy, name):
     np.testing.assert_allclose(
         policy.q(expected["obs"], expected["action"]), expected["q"], rtol=1e-3
     )
+    if "greedy" in expected:
+        np.testing.assert_allclose(policy(expected["obs"]), expected["greedy"], atol=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
@@ -61,6 +65,8 @@ def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():
         ("format-1/policy.npz", RUNS[0]),
         ("format-2/policy.npz", RUNS[3]),
         ("format-2/fit", "format-2/fit"),
+        ("d0345ee/policy.npz", RUNS[6]),
+        ("d0345ee/fit", "d0345ee/fit"),
     ],
 )
 def test_policies_open(path, name):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import atexit
-import contextlib
 import gc
 import itertools
 import os
@@ -209,9 +208,7 @@ def _train(args: argparse.Namespace, folder: str, train: Callable[..., kqjax.Run
     from kqjax.cli import tables
     from kqjax.storage.tensorboard import Board
 
-    with contextlib.ExitStack() as stack:
-        board = stack.enter_context(contextlib.closing(Board(folder))) if args.tensorboard else None
-        run = train(callback=board)
+    run = train(callback=Board(folder) if args.tensorboard else None)
     if jax.process_index() == 0:
         tables.print_run(run, folder)
     return int(all(result["stopped_at"] is not None for result in run.summary["results"]))

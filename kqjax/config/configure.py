@@ -2,17 +2,22 @@
 
 import os
 import tomllib
+import warnings
+import weakref
 from pathlib import Path
 from typing import Any
 
-from kqjax.config import presets
+from kqjax.config import presets, unused
 from kqjax.config.config import Config, plain_values, specs
 from kqjax.core import settings
-from kqjax.core.errors import InputError, suggest
+from kqjax.core.errors import InputError, TrainingWarning, suggest
 from kqjax.core.text import read_toml
 from kqjax.envs import lookup
 from kqjax.envs.task import Task
 from kqjax.learners import RULES, default_rule
+
+# The configs that were made here, and not by `Config.replace`.
+_CHECKED: weakref.WeakValueDictionary[int, Config] = weakref.WeakValueDictionary()
 
 
 def configure(source: Any, **overrides: Any) -> Config:
@@ -22,10 +27,25 @@ def configure(source: Any, **overrides: Any) -> Config:
     gymnax or Gymnasium environment, a class or function that makes one, gymnax's (environment,
     params) pair, or another config.
 
+    A setting that would have no effect gets a ``TrainingWarning``, and a bad one an ``InputError``.
+
     >>> configure("pendulum", steps=2_000).steps
     2000
     """
+    config, given = assemble(source, overrides)
+    if id(source) in _CHECKED:
+        given = {}  # its own settings have been told of
+    # A run's config.toml holds every setting, so there only those count that were changed.
+    unused.warn(config, dict.fromkeys([*unused.not_default(config, given), *overrides]))
+    if (given or overrides) and (cause := config.plan.rule.lost_steps(config.steps)):
+        warnings.warn(cause, TrainingWarning, stacklevel=2)
+    return config
+
+
+def assemble(source: Any, overrides: dict[str, Any]) -> tuple[Config, dict[str, Any]]:
+    """``configure`` without its warnings. Also gives the settings that ``source`` holds."""
     given = _read_source(source)
+    own = parse_all({k: x for k, x in given.items() if k not in (*lookup.KEYS, *overrides)})
     if isinstance(source, Config):
         given["rule"] = RULES[source.rule].stand_in(overrides) or source.rule
     for name, value in overrides.items():
@@ -34,7 +54,7 @@ def configure(source: Any, **overrides: Any) -> Config:
     if "env" not in given:
         raise InputError(f'{source} names no environment. Add a line such as env = "Pendulum-v1"')
     same_task = isinstance(source, Config) and not overrides.keys() & lookup.KEYS
-    return from_settings(given, source.task if same_task else None)
+    return from_settings(given, source.task if same_task else None), own
 
 
 def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
@@ -45,6 +65,7 @@ def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:
     parsed.setdefault("steps", rule.default_steps)
     config = Config(task, **rule.defaults(task, parsed) | parsed)
     config.plan.rule.check(task, config.steps)
+    _CHECKED[id(config)] = config
     return config
 
 

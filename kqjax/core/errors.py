@@ -1,4 +1,4 @@
-"""The one exception and the one warning that kqjax raises on purpose."""
+"""The exceptions and the warning that kqjax raises on purpose."""
 
 import difflib
 import importlib
@@ -12,6 +12,10 @@ class InputError(ValueError):
 
 class TrainingWarning(UserWarning):
     """A result needs a second look: a seed diverged, or a dictionary was full."""
+
+
+class WorkerExit(RuntimeError):
+    """A worker process ended in the middle of its work."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -52,7 +52,9 @@ class DeviceEngine:
         if saved and len(set(saved["step"].tolist())) > 1 and not self._plan.in_blocks:
             batching = "sequential"  # saved between two stops; this loop needs a wave in step
         self._mesh = Mesh(np.array(devices), ("seeds",))
-        self._capacity = states.saved_capacity(saved) if saved else self._plan.rule.model.capacity
+        self._capacity = (
+            states.saved_capacity(saved) if saved else self._plan.rule.approximator.capacity
+        )
         self._free = memory.free_bytes(devices, work.memory_gb)
 
         lanes = math.ceil(self._jobs / len(devices))
@@ -128,7 +130,7 @@ class DeviceEngine:
         return memory.largest_wave(self._plan, capacity, lanes, self._free, held_out)
 
     def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
-        plain = self._wave == 1 and self._plan.rule.model.kernel == "gaussian"
+        plain = self._wave == 1 and self._plan.rule.approximator.kernel == "gaussian"
         return _in_waves(function, self._mesh, self._wave, plain, self._alias)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:

@@ -116,7 +116,7 @@ def status(plan: Plan, state: State) -> tuple[State, dict[str, Array]]:
 def next_capacity(rule: Rule, capacity: int) -> int:
     """Half as many slots again: cost follows capacity, but each size is compiled anew."""
     wanted = capacity + max(capacity // 2, rule.headroom)
-    return min(wanted + -wanted % 16, rule.model.max_capacity)
+    return min(wanted + -wanted % 16, rule.approximator.max_capacity)
 
 
 def stacked(plans: list[Plan]) -> Plan:

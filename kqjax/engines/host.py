@@ -33,7 +33,9 @@ class HostEngine:
             )
         task = _checked(plan.task)
         work = dataclasses.replace(work, plans=[plan.replace(task=task) for plan in work.plans])
-        capacity = states.saved_capacity(work.saved) if work.saved else plan.rule.model.capacity
+        capacity = (
+            states.saved_capacity(work.saved) if work.saved else plan.rule.approximator.capacity
+        )
         free, held_out = (
             memory.free_bytes(jax.devices()[:1], work.memory_gb),
             work.evaluation.held_out_steps,
@@ -69,18 +71,15 @@ class HostEngine:
     def _everywhere(self, method: str, *args: Any) -> tuple[list[Any], float]:
         """Each process's answer, and the seconds that it took apart from compiling."""
         start, compiled = time.perf_counter(), self.clock.compile_seconds
-        answers: list[tuple[Any, float, list[Any]]]
         if self._here:
-            answers = [(getattr(self._here, method)(*args), self._here.clock.compile_seconds, [])]
+            answers = [(getattr(self._here, method)(*args), self._here.clock.compile_seconds)]
         else:
             pending = [worker.call(method, *args) for worker in self._workers]
             futures.wait(pending)  # so that after a failure, the others are between two steps
-            answers = [future.result() for future in pending]
-        for message in (message for _, _, said in answers for message in said):
-            warnings.warn(message, stacklevel=2)
-        self.clock.compile_seconds = max(seconds for _, seconds, _ in answers)
+            answers = list(map(workers.Worker.result, self._workers, pending))
+        self.clock.compile_seconds = max(seconds for _, seconds in answers)
         seconds = time.perf_counter() - start - (self.clock.compile_seconds - compiled)
-        return [result for result, _, _ in answers], max(seconds, 0)
+        return [result for result, _ in answers], max(seconds, 0)
 
     def _collect(self, method: str) -> Arrays:
         shares = self._everywhere(method)[0]
@@ -121,13 +120,13 @@ def _hire(work: Work, task: HostTask, count: int, free: float) -> list[workers.W
     jobs, hired = list(range(len(work.seeds))), []
     try:
         shares = [workers.packed(work, task, jobs[i::count]) for i in range(count)]
-        hired = [workers.Worker() for _ in shares]
+        hired = [workers.Worker(work.seeds[i::count]) for i in range(count)]
         pending = [w.start(share, free / count) for w, share in zip(hired, shares, strict=True)]
         ours = set()
         for _ in range(2):
             with contextlib.closing(task.make()) as env:
                 ours.add(workers.fingerprint(task, env))
-        theirs = {future.result() for future in pending}
+        theirs = set(map(workers.Worker.result, hired, pending))
         # An environment that ignores its seed has no fingerprint. Then only a name is trusted.
         if theirs == ours or (len(ours) > 1 and task.given is None):
             return hired

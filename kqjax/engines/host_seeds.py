@@ -233,7 +233,7 @@ def _step(plan: Plan, state: State, stretch: step.Noise, packed: Array) -> tuple
     index = state.step % _STRETCH
     noise = stretch.at(index)
     state = step.learn(plan, step.choose(plan, state, noise), action, outcome, noise)
-    state = step.settle(plan.rule, state)
+    state = step.catch_up(plan.rule, state)
     return state, _ahead(plan, state, stretch.at(index + 1), due)
 
 

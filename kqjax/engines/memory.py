@@ -1,6 +1,8 @@
 """How much memory a batch needs, worked out before any is allocated."""
 
 import contextlib
+import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -59,18 +61,27 @@ def cgroup_room(root: Path) -> list[int]:
 def _memory_groups(root: Path) -> Iterator[tuple[str, Path, Path]]:
     """Each hierarchy that counts memory: its kind, where it is mounted, and our place in it."""
     try:
-        groups = (root / "proc/self/cgroup").read_text().splitlines()
-        mounts = (root / "proc/self/mountinfo").read_text().splitlines()
+        groups, mounts = (_lines(root / "proc/self" / name) for name in ("cgroup", "mountinfo"))
     except OSError:  # not Linux
         return
     for _, controllers, path in (line.split(":", 2) for line in groups):
         wanted = "cgroup" if controllers else "cgroup2"
-        for fields in map(str.split, mounts):
-            top, place, kind, options = fields[3], fields[4], fields[-3], fields[-1]
+        for fields in (line.split(" ") for line in mounts):
+            (top, place), kind, options = map(_unescaped, fields[3:5]), fields[-3], fields[-1]
             counts = all("memory" in x.split(",") for x in (controllers, options))
             if kind == wanted and (counts or not controllers):
                 inside = Path(path).is_relative_to(top)  # in a container, it may not be
                 yield kind, root / place[1:], Path(path).relative_to(top) if inside else Path()
+
+
+def _lines(path: Path) -> list[str]:
+    """Of a file that holds paths, which are any bytes."""
+    return [os.fsdecode(line) for line in path.read_bytes().split(b"\n") if line]
+
+
+def _unescaped(path: str) -> str:
+    """The kernel writes a space in a mount point as an octal number."""
+    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), path)
 
 
 def _statistic(path: Path, name: str) -> int:

@@ -23,11 +23,10 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import serialize_executable
 
-from kqjax.engines.cache import keep_compiled_programs
+from kqjax.engines.cache import Store, keep_compiled_programs
 from kqjax.envs.task import DeviceTask
-from kqjax.storage.files import write_atomically
 
-_MOST_FILES = 64  # of a few hundred kB each
+_MOST_BYTES = 64 * 2**20  # a program takes a few hundred kB
 _PACKAGES = ("kqjax", "gymnax")
 _LIBRARIES = ("jax", "jaxlib", "flax", "numpy", "scipy")
 
@@ -45,7 +44,7 @@ class Shelf:
     folder: Path | None = None  # where there is none, nothing is kept
 
     def __init__(self, folder: Path, task: DeviceTask, devices: list[Any]) -> None:
-        self._folder, self._devices = folder, devices
+        self._store, self._devices = Store(folder, _MOST_BYTES), devices
         self._origin = [task.description, devices, os.environ.get("XLA_FLAGS"), jax.config.values]
         # What JAX has loaded from its own cache, it saves without the machine code. So functions
         # must be jitted under this name, which that cache has never seen.
@@ -62,36 +61,31 @@ class Shelf:
         leaves, layout = jax.tree.flatten(args)
         key = [_sources(), self._origin, function.name, layout, [jax.typeof(x) for x in leaves]]
         text = re.sub(r" at 0x\w+", "", repr(key))
-        path = self._folder / hashlib.sha256(text.encode()).hexdigest()
-        if path.exists():
-            return lambda: self._load(path, args) or self._compile(path, function.lower(*args))
-        return functools.partial(self._compile, path, function.lower(*args))
+        name = hashlib.sha256(text.encode(errors="replace")).hexdigest()
+        if kept := self._store.get(name):
+            return lambda: self._load(kept, args) or self._compile(name, function.lower(*args))
+        return functools.partial(self._compile, name, function.lower(*args))
 
-    def _load(self, path: Path, args: tuple) -> Any:
-        """None, if the file is damaged."""
+    def _load(self, kept: bytes, args: tuple) -> Any:
+        """None, if JAX cannot."""
         try:
-            program, rest = pickle.loads(zlib.decompress(path.read_bytes()))
+            program, rest = pickle.loads(zlib.decompress(kept))
             outputs = jax.tree.structure((args[1], rest))
             # JAX links LAPACK in when it lowers a factorization, and not when it loads one.
             jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), jnp.float32))
             loaded = serialize_executable.deserialize_and_load(
                 program, jax.tree.structure((args, {})), outputs, execution_devices=self._devices
             )
-            path.touch()
         except Exception:
             return None
         return loaded
 
-    def _compile(self, path: Path, lowered: Any) -> Any:
+    def _compile(self, name: str, lowered: Any) -> Any:
         compiled = lowered.compile()
         with contextlib.suppress(Exception):  # a failure to keep it costs only time
             program, _, outputs = serialize_executable.serialize(compiled)
-            self._folder.mkdir(exist_ok=True)
             rest = outputs.unflatten(range(outputs.num_leaves))[1]
-            content = zlib.compress(pickle.dumps((program, rest)), 1)  # which adds a checksum
-            write_atomically(path, content, waits=())
-            for old in sorted(self._folder.iterdir(), key=os.path.getmtime)[:-_MOST_FILES]:
-                old.unlink()
+            self._store.put(name, zlib.compress(pickle.dumps((program, rest)), 1))
         return compiled
 
 

@@ -4,11 +4,13 @@ import dataclasses
 import io
 import os
 import pickle
+import re
 import signal
 import threading
 import time
-import warnings
+from collections.abc import Callable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -18,6 +20,9 @@ import loky
 import numpy as np
 import psutil
 
+from kqjax.core import parcels
+from kqjax.core.errors import WorkerExit
+from kqjax.engines.cache import Store, use_folder
 from kqjax.engines.engine import Work
 from kqjax.engines.host_seeds import HostSeeds
 from kqjax.engines.process import tune_cpu
@@ -27,33 +32,50 @@ from kqjax.envs.task import HostTask
 _ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 # Or loky would replace a worker that has grown by 300 MB, and its seeds would be lost.
 _MAY_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
-_INHERITED = (
-    "jax_enable_x64",
-    "jax_compilation_cache_dir",
-    "jax_compilation_cache_max_size",
-    "jax_persistent_cache_min_compile_time_secs",
-)
+# These say where programs run and are kept, which a worker decides for itself. It takes all others.
+_OWN_OPTIONS = ("jax_num_cpu_devices", "jax_cpu_enable_async_dispatch", "jax_default_device")
 _seeds: list[HostSeeds] = []  # in a worker, its own
 
 
 class Worker:
-    """Each call gives a future of (result, compile seconds so far, warnings)."""
-
-    def __init__(self) -> None:
-        options = {name: getattr(jax.config, name) for name in _INHERITED}
+    def __init__(self, seeds: list[int]) -> None:
+        self._seeds = seeds
+        options = {k: x for k, x in jax.config.values.items() if k not in _OWN_OPTIONS}
+        setup = (os.getpid(), options, Store.in_use and Store.in_use.folder)
         self._pool = loky.ProcessPoolExecutor(
-            1, initializer=_set_up, initargs=(os.getpid(), options), env=_ONE_THREAD | _MAY_GROW
+            1, initializer=_set_up, initargs=setup, env=_ONE_THREAD | _MAY_GROW
         )
 
     def start(self, work: bytes, free: float) -> Future:
-        """Gives the ``fingerprint`` of the environment that the worker made."""
-        return self._pool.submit(_start, work, free)
+        """Its result is the ``fingerprint`` of the environment that the worker made."""
+        return self._submit(_start, work, free)
 
     def call(self, method: str, *args: Any) -> Future:
-        return self._pool.submit(_call, method, *args)
+        """Its result is the method's, and the seconds of compiling so far."""
+        return self._submit(_call, method, *args)
+
+    def result(self, pending: Future) -> Any:
+        """Raises and warns here as the worker did there."""
+        try:
+            return pending.result().open()
+        except loky.BrokenProcessPool as error:
+            status = re.search(r"exit codes of the workers are \{(.*?)\}", str(error))
+            raise WorkerExit(
+                f"the process that trained seed(s) {', '.join(map(str, self._seeds))} ended"
+                f"{f' with {status[1]}' if status else ''}. The simulator may have crashed, or "
+                "memory run out. On one core, its own message shows"
+            ) from None
 
     def stop(self) -> None:
         self._pool.shutdown(kill_workers=True)
+
+    def _submit(self, function: Callable[..., Any], *args: Any) -> Future:
+        try:
+            return self._pool.submit(parcels.outcome, function, *args)
+        except loky.BrokenProcessPool as error:  # it ended between two calls
+            failed: Future = Future()
+            failed.set_exception(error)
+            return failed
 
 
 def packed(work: Work, task: HostTask, jobs: list[int]) -> bytes:
@@ -88,10 +110,13 @@ def fingerprint(task: HostTask, env: Any) -> bytes:
     return np.hstack(seen).tobytes()
 
 
-def _set_up(parent: int, options: dict[str, Any]) -> None:
+def _set_up(parent: int, options: dict[str, Any], cache: Path | None) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
+    if cache:
+        use_folder(cache)
     for name, value in options.items():
-        jax.config.update(name, value)
+        if jax.config.values.get(name, value) != value:
+            jax.config.update(name, value)
     tune_cpu(1, cache=False)
     threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
 
@@ -113,7 +138,5 @@ def _start(content: bytes, free: float) -> bytes:
     return fingerprint(task, task.env)
 
 
-def _call(method: str, *args: Any) -> tuple[Any, float, list[Warning | str]]:
-    with warnings.catch_warnings(record=True) as said:
-        result = getattr(_seeds[0], method)(*args)
-    return result, _seeds[0].clock.compile_seconds, [warning.message for warning in said]
+def _call(method: str, *args: Any) -> tuple[Any, float]:
+    return getattr(_seeds[0], method)(*args), _seeds[0].clock.compile_seconds

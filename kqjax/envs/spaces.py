@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -103,8 +104,11 @@ class Numbers(Space):
         low, high = self._bounds
         if self.kind == CATEGORY:
             flat = flat.astype("int32") + low.astype("int64" if xp is np else "int32")
-        elif xp is np:  # float32's nearest number to a bound may lie outside it
-            flat = np.minimum(np.maximum(flat if self.kind == REAL else flat.round(), low), high)
+        elif self.kind == REAL:
+            dtype = self.dtype if xp is np else jax.dtypes.canonicalize_dtype(self.dtype)
+            flat = xp.clip(flat.astype(dtype), *inner_bounds(low, high, dtype))
+        elif xp is np:
+            flat = np.clip(flat.round(), low, high)
         value = flat.reshape(flat.shape[:-1] + self.shape)
         if xp is not np:
             return value if self.kind == REAL else value.astype(jnp.result_type(self._on_device))
@@ -164,6 +168,21 @@ class Group(Space):
         return [
             x for part, key in zip(self.parts, names, strict=True) for x in part.labels(str(key))
         ]
+
+
+def inner_bounds(low: np.ndarray, high: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest numbers of ``dtype`` within the bounds. The nearest may not be.
+
+    Where it has none within them, both are the nearest.
+    """
+    with np.errstate(over="ignore"):
+        nearest = low.astype(dtype), high.astype(dtype)
+    endless = np.array(np.inf, dtype)
+    least = np.where(nearest[0] < low, np.nextafter(nearest[0], endless), nearest[0])
+    greatest = np.where(nearest[1] > high, np.nextafter(nearest[1], -endless), nearest[1])
+    return np.where(least > greatest, nearest[0], least), np.where(
+        least > greatest, nearest[0], greatest
+    )
 
 
 def _item(value: Any, key: Any) -> Any:

@@ -25,7 +25,7 @@ class Agent(struct.PyTreeNode):
     loss_count: Array
     # These two exist only within the training loop, and are never saved.
     cache: Any = None  # from ``Rule.warmed``
-    owed: Any = None  # rare work that ``Rule.observe`` has left to ``Rule.settle``
+    deferred: Any = None  # rare work that ``Rule.observe`` has left to ``Rule.catch_up``
 
 
 def with_expansion(agent: Agent, expansion: KernelExpansion) -> Agent:

@@ -10,13 +10,12 @@ from jax import Array
 from kqjax.core.errors import InputError
 from kqjax.core.settings import COUNT_OR_ZERO, Settings, setting
 from kqjax.envs.task import Task
-from kqjax.learners import model
 from kqjax.learners.agent import HEALTHY, Agent
-from kqjax.learners.model import Model
+from kqjax.learners.approximator import Approximator, calibrated
 from kqjax.learners.replay import Buffer, Transition
 from kqjax.learners.values import RewardRange, Values
 from kqjax.policies.policy import greedy, table_of
-from kqjax.rkhs.kernels import Kernel
+from kqjax.rkhs.kernels import KERNELS, Kernel
 
 
 class Rule(Settings):
@@ -26,7 +25,7 @@ class Rule(Settings):
     ``jit`` and ``vmap``.
     """
 
-    model: Model
+    approximator: Approximator
     values: Values
     rows: int = struct.field(pytree_node=False)  # of the buffer
     warmup_steps: int = setting(0, int, COUNT_OR_ZERO, traced=True)
@@ -36,6 +35,7 @@ class Rule(Settings):
     default_steps: ClassVar[int] = 100_000
     action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range
     fills_from_the_front: ClassVar[bool] = False  # so that it can work on the first slots alone
+    backs_up_on_a_grid: ClassVar[bool] = False  # even where the best action has a closed form
     rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Set value_max to the largest return, or lower step_size"
     if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure
@@ -54,11 +54,15 @@ class Rule(Settings):
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         """Defaults that follow from the task and from ``given``, which includes ``steps``."""
         steps = given["steps"]
+        # A tenth of the run, to measure the observations' spread; and twenty evaluations.
         warmup = min(max(steps // 10, 10), 1500, steps) if given.get("bandwidth") is None else 0
-        return Model.defaults(task) | {"warmup_steps": warmup, "eval_every": max(steps // 20, 1)}
+        return Approximator.defaults(task) | {
+            "warmup_steps": warmup,
+            "eval_every": max(steps // 20, 1),
+        }
 
     @classmethod
-    def unexplored_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+    def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         """Defaults for data that is all there will be, which ``consolidate`` alone learns from."""
         raise InputError(f"the {given['rule']} rule learns step by step, so it cannot fit a log")
 
@@ -73,12 +77,27 @@ class Rule(Settings):
 
     def check(self, task: Task, steps: int) -> None:
         """Raise an ``InputError`` if the settings do not go together."""
-        self.model.check(task)
+        self.approximator.check(task)
         self.values.check()
-        if self.model.bandwidth is None and self.warmup_steps < 2:
+        if self.approximator.bandwidth is None and self.warmup_steps < 2:
             raise InputError("automatic bandwidths need warmup_steps (and steps) of 2 or more")
         if self.warmup_steps > steps:
             raise InputError(f"steps ({steps}) ends within warmup_steps ({self.warmup_steps})")
+
+    def idle_settings(self, task: Task) -> dict[str, str]:
+        """Those of its settings that the task or its other settings leave unused, and why."""
+        idle, reason = {}, "the kernel's best action has a closed form"
+        if task.actions.domain.discrete:
+            idle = dict.fromkeys(("action_starts", "ascent_steps"), "the actions are discrete")
+        elif KERNELS[self.approximator.kernel].parabolic:
+            idle["ascent_steps"] = reason
+            if self.values.softmax_sharpness is None and not self.backs_up_on_a_grid:
+                idle["action_starts"] = reason
+        return idle
+
+    def lost_steps(self, steps: int) -> str | None:
+        """Why some of a run's ``steps`` would be taken and never learned from, if that is so."""
+        return None
 
     @property
     def period(self) -> int:
@@ -97,7 +116,7 @@ class Rule(Settings):
 
     def init(self, task: Task, key: Array) -> Agent:
         """``key`` is the seed's, as plain numbers."""
-        policy = self.model.policy(task, self.action_share, self.values.prior)
+        policy = self.approximator.policy(task, self.action_share, self.values.prior)
         return Agent(
             policy=policy,
             table=table_of(policy),
@@ -131,8 +150,8 @@ class Rule(Settings):
         """With a ``cache`` that makes the coming steps quicker on a CPU. They work without."""
         return agent
 
-    def settle(self, agent: Agent) -> Agent:
-        """Do the rare work that ``observe`` has left in ``agent.owed``, whose ``due`` flags it.
+    def catch_up(self, agent: Agent) -> Agent:
+        """Do the rare work that ``observe`` has left in ``agent.deferred``, whose ``due`` flags it.
 
         So ``observe`` needs no branch. Lanes where ``due`` is unset must stay as they are.
         """
@@ -144,7 +163,7 @@ class Rule(Settings):
 
     def calibrate(self, agent: Agent) -> Kernel:
         """The kernel with automatic bandwidths, at the end of the warm-up."""
-        return model.calibrated(agent.policy, agent.buffer)
+        return calibrated(agent.policy, agent.buffer)
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         """The work done once a period. Lanes where ``due`` is unset must stay as they are."""

@@ -35,7 +35,7 @@ class RewardRange(NamedTuple):
             jnp.maximum(self.high[0] / (1 - discount), self.high[1]),
         )
 
-    def hope(self, discount: float, optimism: float) -> Array:
+    def optimistic(self, discount: float, optimism: float) -> Array:
         """A value that nothing seen so far can earn, so that the unknown is worth a visit.
 
         It lies above the best return, since where idling is free, that one is earned by idling.

@@ -13,7 +13,7 @@ the plain loop goes on with what is left of the budget. Either way, the removals
 Algorithm 2, in its order.
 
 R stays lower triangular, since new atoms go after the last one. So the expansion must come from
-``settle`` or ``refresh``, or be empty.
+``catch_up`` or ``refresh``, or be empty.
 """
 
 from typing import NamedTuple
@@ -39,8 +39,8 @@ class _Border(NamedTuple):
     left: Array  # of the squared budget
 
 
-class Owed(NamedTuple):
-    """What ``absorb`` leaves to ``settle``."""
+class Deferred(NamedTuple):
+    """What ``absorb`` leaves to ``catch_up``."""
 
     due: Array  # the dictionary may have to change
     points: Array
@@ -49,7 +49,7 @@ class Owed(NamedTuple):
 
 def absorb(
     f: KernelExpansion, points: Array, weights: Array, budget: Array, cut: Strips = ()
-) -> tuple[KernelExpansion, Owed]:
+) -> tuple[KernelExpansion, Deferred]:
     """Append, and compress as far as the weights alone can. ``cut`` are the root's strips, if any.
 
     A point of weight zero is skipped, as KOMP would remove it first and at no cost.
@@ -58,15 +58,17 @@ def absorb(
     border = repeat(len(weights), lambda _, b: _remove_new_atom(f, b), border)
     f = f.replace(weights=border.old_weights)
     due = border.pending.any() | _old_atom_within(f, f.weights, 0, border.left)
-    return f, Owed(due, points, border)
+    return f, Deferred(due, points, border)
 
 
-def settle(f: KernelExpansion, owed: Owed, limit: ArrayLike) -> KernelExpansion:
+def catch_up(f: KernelExpansion, deferred: Deferred, limit: ArrayLike) -> KernelExpansion:
     """The rest of the compression, down to at most ``limit`` atoms. It is rarely ``due``."""
-    allowance = jnp.where(owed.due, owed.border.left, -1)  # lanes that owe nothing stay as they are
-    f = prune(_commit(f, owed.points, owed.border), allowance, limit)
+    allowance = jnp.where(
+        deferred.due, deferred.border.left, -1
+    )  # lanes with none stay as they are
+    f = prune(_commit(f, deferred.points, deferred.border), allowance, limit)
     used = extent(f)
-    ragged = (used + len(owed.points) > f.capacity) | (used - f.order > 1 + f.order // 32)
+    ragged = (used + len(deferred.points) > f.capacity) | (used - f.order > 1 + f.order // 32)
     return when_any(ragged, lambda g: _packed(g, ragged), f)
 
 

@@ -179,12 +179,26 @@ def remove(f: KernelExpansion, index: Array, do: Array) -> KernelExpansion:
     )
 
 
+def refactorized(f: KernelExpansion, more_jitter: float = 0) -> KernelExpansion:
+    """With a fresh lower triangular root, which holds NaN if rounding made K indefinite."""
+    gram = kernel_row(f, f.points)
+    root = factor.factorize(
+        gram + more_jitter * jnp.eye(len(gram)) if more_jitter else gram, f.live
+    )
+    return f.replace(root=root, inverse_diagonal=factor.column_squares(root))
+
+
 def refresh(f: KernelExpansion, do: ArrayLike = True) -> KernelExpansion:
     """Factorize afresh, which clears the rounding that updates gather. Kept only if finite."""
-    root = factor.factorize(kernel_row(f, f.points), f.live)
-    diagonal = factor.column_squares(root)
-    fresh = f.replace(root=root, inverse_diagonal=diagonal)
-    return select(jnp.isfinite(diagonal).all() & do, fresh, f)
+    fresh = refactorized(f)
+    return select(jnp.isfinite(fresh.inverse_diagonal).all() & do, fresh, f)
+
+
+def triangular(f: KernelExpansion) -> KernelExpansion:
+    """With a fresh lower triangular root. If rounding made K indefinite, it gets more jitter."""
+    fresh = refactorized(f)
+    failed = ~jnp.isfinite(fresh.inverse_diagonal).all()
+    return when(failed, lambda _: refactorized(f, factor.crowded_jitter(f.root.dtype)), fresh)
 
 
 def resize(f: KernelExpansion, capacity: int) -> KernelExpansion:

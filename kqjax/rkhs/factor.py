@@ -21,6 +21,11 @@ def jitter(dtype: Any) -> float:
     return 1e-9 if dtype == jnp.float64 else 1e-6
 
 
+def crowded_jitter(dtype: Any) -> float:
+    """Enough to keep R finite among many near twins."""
+    return 1000 * float(jnp.finfo(dtype).eps)
+
+
 def pivot_scale(residual: Array, crowded: bool) -> Array:
     """1/√s for a new atom at squared distance ``residual`` from the span of the others.
 
@@ -29,7 +34,7 @@ def pivot_scale(residual: Array, crowded: bool) -> Array:
     1e-4. That overstates the cost of removing them, so the budget still holds.
     """
     s = jnp.maximum(residual, 0) + jitter(residual.dtype)
-    return lax.rsqrt(jnp.maximum(s, 1000 * jnp.finfo(s.dtype).eps) if crowded else s)
+    return lax.rsqrt(jnp.maximum(s, crowded_jitter(s.dtype)) if crowded else s)
 
 
 @lane_by_lane

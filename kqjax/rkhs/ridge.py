@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -30,6 +31,13 @@ def put(blocks: Array, index: Array, block: Array) -> Array:
     return lax.dynamic_update_index_in_dim(blocks, block, index, 0)
 
 
+def map_blocks(function: Callable[[Array], Array], blocks: Array, count: Array) -> Array:
+    """``function`` of each block that holds some of the first ``count`` rows, and else zeros."""
+    shape = jax.eval_shape(function, blocks[0]).shape
+    blank = jnp.zeros((len(blocks), *shape))
+    return over_blocks(count, lambda i, x: put(x, i, function(blocks[i])), blank)
+
+
 def factorize(gram: Array, ridge: Array | float, live: Array) -> Array:
     """The Cholesky factor of ΦᵀΦ + λI. Only the lower triangle of ``gram`` is read."""
     # The floor keeps the factorization finite in float32 however much data there is.
@@ -50,6 +58,18 @@ def solve(lower: Array, right: Array) -> Array:
 @lane_by_lane
 def invert(lower: Array) -> Array:
     return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, rising and never below 0, and the eigenvectors of a symmetric matrix."""
+    both = _stacked_eigen(matrix)
+    return jnp.maximum(both[0], 0), both[1:]
+
+
+@lane_by_lane
+def _stacked_eigen(matrix: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.concatenate([values[None], vectors])
 
 
 def design(
@@ -81,9 +101,7 @@ def design(
 
 def times(matrix: Array, right: Array, count: Array) -> Array:
     """``matrix @ right``, for a matrix in blocks: [blocks × BLOCK, ...]."""
-    blank = jnp.zeros(matrix.shape[:2] + right.shape[1:])
-    product = over_blocks(count, lambda i, x: put(x, i, dot(matrix[i], right)), blank)
-    return product.reshape(-1, *right.shape[1:])
+    return map_blocks(lambda block: dot(block, right), matrix, count).reshape(-1, *right.shape[1:])
 
 
 def moment(matrix: Array, targets: Array, count: Array) -> Array:

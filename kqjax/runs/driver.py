@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax.config.config import Config
-from kqjax.config.configure import configure
-from kqjax.core.errors import TrainingWarning
+from kqjax.config.configure import assemble
+from kqjax.core.errors import TrainingWarning, WorkerExit
 from kqjax.engines import hosts
 from kqjax.engines.device import DeviceEngine
 from kqjax.engines.engine import Engine, Work
@@ -31,7 +31,7 @@ _CLOCKS = ("compile_seconds", "train_seconds", "evaluation_seconds")
 
 
 def make_engine(config: Config, record: Record, batching: str, memory_gb: float | None) -> Engine:
-    plans = [configure(config, **point).plan for point in record.points]
+    plans = [assemble(config, point)[0].plan for point in record.points]
     work = Work(
         plans=[plan for plan in plans for _ in record.seeds],
         seeds=[seed for _, seed in record.jobs],
@@ -133,7 +133,11 @@ def _saving_on_error(save: Callable[[], None], folder: Folder | None) -> Iterato
     """A simulator's or a callback's exception must not cost the samples since the last save."""
     try:
         yield
-    except Exception as error:
+    except WorkerExit as error:  # its seeds' states went with it
+        if folder:
+            error.add_note(f"Resume {folder.path} to go on from its last checkpoint")
+        raise
+    except (Exception, SystemExit) as error:
         if folder and jax.process_count() == 1:  # or the other hosts would never join in
             try:
                 save()

@@ -14,7 +14,7 @@ from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers
 from kqjax.learners import replay
 from kqjax.learners.estimation import dynamics, imagined, sarsa
-from kqjax.learners.fitted.data import Data
+from kqjax.learners.parts.rows import Rows
 from kqjax.logs.batch import transitions
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
@@ -66,7 +66,7 @@ def estimate(
         horizon = math.ceil(math.log(0.01) / math.log(discount)) if discount else 1
     horizon, task = number("horizon", horizon), log.task
     rows = replay.pack(transitions(log, _MOST_ROWS))
-    data = Data.of(replay.Buffer(rows, jnp.int32(len(rows)), None, task.obs_size))
+    data = Rows.of(replay.Buffer(rows, jnp.int32(len(rows)), None, task.obs_size))
     starts = log.observations[log.starts]
     starts = starts[np.linspace(0, len(starts) - 1, min(len(starts), _MOST_STARTS)).astype(int)]
     seen, done = task.observations.domain, task.actions.domain

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from kqjax.config import unused
 from kqjax.config.config import plain_values
 from kqjax.config.configure import from_settings, parse_all
 from kqjax.core.errors import InputError, TrainingWarning, suggest
@@ -79,9 +80,8 @@ def fit(
     data = transitions(log, given.pop("buffer_size", None) or _MOST_ROWS)
     count = len(data.reward)
     sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count)
-    config = from_settings(
-        rule.unexplored_defaults(log.task, given | sizes) | given | sizes, log.task
-    )
+    config = from_settings(rule.log_defaults(log.task, given | sizes) | given | sizes, log.task)
+    said = unused.warn(config, settings)
     memory.largest_wave(
         config.plan, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
     )
@@ -89,7 +89,7 @@ def fit(
     if fault:
         raise InputError("the fit diverged. Raise regularizer, or scale the data down")
 
-    said = []
+    told = len(said)
     if count < len(log):
         said.append(
             f"the fit uses {count:,} of {len(log):,} transitions, evenly spread. "
@@ -105,7 +105,7 @@ def fit(
             f"the dictionary was full at capacity = {config.capacity}. "
             "If the policy is poor, raise it"
         )
-    for message in said:
+    for message in said[told:]:
         warnings.warn(message, TrainingWarning, stacklevel=2)
     policy = trim(policy)
     if folder:
@@ -140,7 +140,7 @@ def _fit(plan: Plan, data: replay.Transition) -> tuple[Policy, Array, Array]:
     start = rule.init(plan.task, jnp.zeros(2, jnp.uint32))
     buffer = start.buffer.replace(rows=replay.pack(data), added=jnp.int32(len(data.reward)))
     start = start.replace(buffer=buffer, rewards=start.rewards.including(data))
-    if rule.model.bandwidth is None:
+    if rule.approximator.bandwidth is None:
         start = calibrate(rule, start, due)
 
     def one_round(agent: Any, step: Array) -> tuple[Any, Array]:

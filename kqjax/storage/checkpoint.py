@@ -21,7 +21,7 @@ from kqjax.storage import migrations
 from kqjax.storage.files import check_format, write_atomically
 from kqjax.storage.states import Arrays
 
-FORMAT = 2
+FORMAT = 3
 POLICY = "agent.policy."
 _GROUPS = ("metrics", "latest", "state")
 

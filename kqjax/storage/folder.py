@@ -35,6 +35,7 @@ CHECKPOINT, CONFIG, METRICS, SUMMARY = FILES = (
     "metrics.csv",
     "summary.json",
 )
+BOARD = "tensorboard"
 FIT = "fit.json"  # marks the folder of a fit, which is no run
 
 
@@ -98,6 +99,10 @@ class Folder:
         for name in (CONFIG, METRICS, SUMMARY, FIT):
             with contextlib.suppress(OSError):  # `save` will say so
                 (self.path / name).unlink(missing_ok=True)
+        for events in self.path.glob(f"{BOARD}/seed=*/events.out.tfevents.*"):
+            with contextlib.suppress(OSError):
+                events.unlink()
+                events.parent.rmdir()  # once it is empty
 
     def save(self, record: Record, summary: dict[str, Any]) -> None:
         """Only the checkpoint is worth stopping for. The next save tries the others again."""

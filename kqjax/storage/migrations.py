@@ -53,4 +53,9 @@ def _make_triangular(arrays: Arrays) -> None:
             array[:] = array[..., source]
 
 
-_MIGRATIONS = [_from_1]
+def _from_2(record: dict[str, Any], arrays: Arrays) -> None:
+    if "state/agent.own.hopefulness" in arrays:
+        arrays["state/agent.own.optimism"] = arrays.pop("state/agent.own.hopefulness")
+
+
+_MIGRATIONS = [_from_1, _from_2]

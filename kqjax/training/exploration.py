@@ -50,3 +50,10 @@ class Exploration(Settings):
         length = jnp.round(self.explore_hold ** uniform[1]).astype(jnp.int32)
         behaviour = select(behaviour.steps_left == 0, fresh._replace(steps_left=length), behaviour)
         return behaviour._replace(steps_left=behaviour.steps_left - 1)
+
+    def idle_settings(self) -> dict[str, str]:
+        """Those of its settings that the others leave unused, and why."""
+        if self.behaviour == "exploratory":
+            names = ("explore_start", "explore_end", "explore_steps")
+            return dict.fromkeys(names, 'behaviour is "exploratory"')
+        return {"explore_steps": "ρ is constant"} if self.explore_start == self.explore_end else {}

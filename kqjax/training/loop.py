@@ -2,7 +2,7 @@
 
 A CPU branches for free, so there each step is followed by its rare work. An accelerator must send
 every branch's predicate to the host and wait. There steps run in blocks with no branch: a seed
-that owes rare work idles until its block ends. Both ways take the same steps.
+with deferred work idles until its block ends. Both ways take the same steps.
 """
 
 import jax
@@ -47,7 +47,7 @@ def run_until(plan: Plan, state: State, target: Array) -> State:
 
 
 def one_step(plan: Plan, state: State, noise: Noise) -> State:
-    """All of a step but the rare work that it leaves owed."""
+    """All of a step but the rare work that it leaves deferred."""
     task = plan.task
     assert isinstance(task, DeviceTask)
     state = step.choose(plan, state, noise)
@@ -66,31 +66,31 @@ def _stepwise(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Ar
     shortest = -lane_max(-jnp.where(state.stopped_at < 0, length, len(noise.behaviour)))
     taken, state = lax.while_loop(
         lambda c: (c[0] < shortest) & _has_room(plan, c[1]),
-        lambda c: (c[0] + 1, step.settle(plan.rule, one_step(plan, c[1], noise.at(c[0])))),
+        lambda c: (c[0] + 1, step.catch_up(plan.rule, one_step(plan, c[1], noise.at(c[0])))),
         (jnp.int32(0), state.replace(agent=plan.rule.warmed(state.agent))),
     )
     return taken, state.replace(agent=state.agent.replace(cache=None))
 
 
 def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Array, State]:
-    owed = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.owed
-    nothing = jax.tree.map(jnp.zeros_like, owed)
+    deferred = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.deferred
+    nothing = jax.tree.map(jnp.zeros_like, deferred)
 
     def wanted(taken: Array, state: State) -> Array:
         return (taken < length) & (state.stopped_at < 0)
 
     def step_or_idle(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
         taken, old = carry
-        active = wanted(taken, old) & (owed is None or ~old.agent.owed.due)
+        active = wanted(taken, old) & (deferred is None or ~old.agent.deferred.due)
         new = one_step(plan, _with_buffer(old, old.agent.buffer, ~active), noise.at(taken))
         # The buffer has kept itself as it was, where a `select` would read all of it.
         old, new = (_with_buffer(x, new.agent.buffer, None) for x in (old, new))
         return taken + active, select(active, new, old)
 
     def one_block(carry: tuple[Array, State]) -> tuple[Array, State]:
-        start = (carry[0], carry[1].replace(agent=carry[1].agent.replace(owed=nothing)))
+        start = (carry[0], carry[1].replace(agent=carry[1].agent.replace(deferred=nothing)))
         taken, state = lax.fori_loop(0, BLOCK, step_or_idle, start)
-        return taken, step.settle(plan.rule, state)
+        return taken, step.catch_up(plan.rule, state)
 
     return lax.while_loop(
         lambda c: lane_max(wanted(*c)) & _has_room(plan, c[1]), one_block, (jnp.int32(0), state)

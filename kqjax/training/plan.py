@@ -37,4 +37,6 @@ class Plan(Settings):
 
     def with_sizes(self, **sizes: int) -> Self:
         """The same with another ``capacity`` or ``max_capacity``."""
-        return self.replace(rule=self.rule.replace(model=self.rule.model.replace(**sizes)))
+        return self.replace(
+            rule=self.rule.replace(approximator=self.rule.approximator.replace(**sizes))
+        )

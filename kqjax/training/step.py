@@ -61,7 +61,7 @@ def act(plan: Plan, state: State, noise: Noise) -> Array:
 
 
 def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Noise) -> State:
-    """Store and learn from what ``action`` led to. ``settle`` must follow."""
+    """Store and learn from what ``action`` led to. ``catch_up`` must follow."""
     done = outcome.terminated | outcome.truncated
     transition = Transition(
         obs=state.obs,
@@ -94,11 +94,11 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
     return _note_fault(state)
 
 
-def settle(rule: Rule, state: State) -> State:
-    """The rare work that the last step has left owed."""
-    if state.agent.owed is None:
+def catch_up(rule: Rule, state: State) -> State:
+    """The rare work that the last step has left deferred."""
+    if state.agent.deferred is None:
         return state
-    return state.replace(agent=rule.settle(state.agent).replace(owed=None))
+    return state.replace(agent=rule.catch_up(state.agent).replace(deferred=None))
 
 
 def until_due(rule: Rule, step: Array) -> Array:
@@ -109,7 +109,7 @@ def until_due(rule: Rule, step: Array) -> Array:
 def consolidate(rule: Rule, state: State, due: Array) -> State:
     """The rule's periodic work, in the lanes where it is ``due``."""
     agent, due = state.agent, due & (state.agent.fault == HEALTHY)
-    if rule.model.bandwidth is None:
+    if rule.approximator.bandwidth is None:
         agent = calibrate(rule, agent, due & (state.step == rule.warmup_steps))
     # The buffer is only read, so it stays out of the loop's carry.
     buffer = agent.buffer
@@ -131,7 +131,7 @@ def calibrate(rule: Rule, agent: Agent, due: Array) -> Agent:
 def crowded(rule: Rule, state: State) -> Array:
     """Whether the dictionary may still grow, and should before the next update."""
     f = state.policy.expansion
-    if f.capacity >= rule.model.max_capacity:
+    if f.capacity >= rule.approximator.max_capacity:
         return jnp.zeros_like(f.order, bool)
     return (f.order + rule.headroom > f.capacity) & (state.stopped_at < 0)
 

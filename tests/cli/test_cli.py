@@ -1,10 +1,13 @@
 import shlex
 import shutil
 
+import psutil
 import pytest
-from probes import TESTS
+from probes import TESTS, python
 
 import kqjax
+from kqjax.storage.folder import COLUMNS
+from kqjax.storage.tensorboard import Board
 
 
 def test_from_training_to_export(command, tmp_path):
@@ -78,15 +81,46 @@ def test_a_mistake_gets_one_line(command, tmp_path, args, message):
     assert not list(tmp_path.iterdir())
 
 
-def test_tensorboard_gets_the_metrics(command, tmp_path):
+def points(folder, tag):
     from tensorboardX.proto.event_pb2 import Event
 
-    train = "train probes:Chain --seeds 2 --steps 400 --set capacity=16 --tensorboard --out a"
-    command(*shlex.split(train))
-    (path,) = (tmp_path / "a/tensorboard/seed=1").iterdir()
+    (path,) = folder.iterdir()
     data, found = path.read_bytes(), []
     while data:  # each record: its length, a checksum, the event, and a checksum
         size = int.from_bytes(data[:8], "little")
         event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]
-        found += [x.simple_value for x in event.summary.value if x.tag == "model_order"]
+        found += [x.simple_value for x in event.summary.value if x.tag == tag]
+    return found
+
+
+def test_tensorboard_gets_the_metrics_and_loses_those_of_an_overwritten_run(command, tmp_path):
+    train = "train probes:Chain --steps 400 --set capacity=16 --tensorboard --out a --overwrite"
+    command(*shlex.split(train), "--seeds", 2)
+    found = points(tmp_path / "a/tensorboard/seed=1", "model_order")
     assert found == kqjax.load_run("a").metrics["model_order"][1].tolist()
+    command(*shlex.split(train), "--seeds", 2, "--seed", 1)
+    assert sorted(x.name for x in (tmp_path / "a/tensorboard").iterdir()) == ["seed=1", "seed=2"]
+    assert points(tmp_path / "a/tensorboard/seed=1", "model_order") == found
+
+
+def test_tensorboard_writes_each_row_at_once_and_holds_no_file(tmp_path):
+    board, before = Board(tmp_path), len(psutil.Process().open_files())
+    for job in range(300):
+        board(dict.fromkeys(COLUMNS, 1) | {"bandwidth": [0.123456789] * 60 + [job]})
+    assert len(psutil.Process().open_files()) == before
+    folders = list((tmp_path / "tensorboard").iterdir())
+    assert len(folders) == 300
+    assert all(points(folder, "eval_return") == [1] for folder in folders)
+
+
+def test_a_code_page_that_lacks_a_letter(tmp_path):
+    code_page = {"PYTHONIOENCODING": "cp1252"}
+    process = python("-m", "kqjax", "presets", env=code_page)
+    assert b"paper-16" in process.stdout.buffer.read()
+    assert process.wait() == 0
+    rows = (f"{i % 7 / 7},{i % 5 / 5},{-(i % 7)}" for i in range(200))
+    (tmp_path / "a.csv").write_text("\n".join(["θ,u,r", *rows]), encoding="utf-8")
+    fit = "fit a.csv --observations θ --actions u --reward r --set capacity=16 discount=0.5"
+    process = python("-m", "kqjax", *fit.split(), cwd=tmp_path, env=code_page)
+    assert rb"\u03b8" in process.stdout.buffer.read()
+    assert process.wait() == 0

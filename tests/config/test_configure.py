@@ -62,7 +62,6 @@ def test_a_bad_file(content, message, tmp_path):
         ("pendulum", {"discount": float("nan")}, "not nan"),
         ("pendulum", {"steps": 1000.5}, "whole number"),
         ("pendulum", {"steps": True}, "must be a number"),
-        ("pendulum", {"steps": 100}, "before the first fit"),
         ("pendulum", {"rule": "hybird"}, "Did you mean 'hybrid'?"),
         ("pendulum", {"value_min": 1, "value_max": 0}, "below value_max"),
         ("pendulum", {"env_params": {"max_torqe": 1}}, "Did you mean 'max_torque'?"),

@@ -2,15 +2,20 @@
 
 import os
 import shlex
+import threading
 import time
+import warnings
 
+import jax
 import probes
 import psutil
 import pytest
 from probes import QUICK, Homing, assert_same_run, final_miss, finish, python
 
 import kqjax
+from kqjax.core import parcels
 from kqjax.engines import process
+from kqjax.engines.cache import Store
 from kqjax.storage.folder import Folder
 
 
@@ -31,6 +36,44 @@ class Hungry(Homing):
             self.hoard = b"x" * 400_000_000
             time.sleep(1.1)  # loky looks at a worker's memory once a second
         return super().step(action)
+
+
+class Tripped(Exception):
+    def __init__(self, code, place):
+        super().__init__(f"relay {code} tripped in {place}")
+        self.code = code
+
+
+class Worn(UserWarning):
+    def __init__(self, part, hours):
+        super().__init__(f"{part} has run for {hours} hours")
+
+
+class Fragile(Homing):
+    def __init__(self, exits=False):
+        super().__init__()
+        self.exits = exits
+
+    def step(self, action):
+        if self.steps_taken == 333:
+            if self.exits:
+                os._exit(3)
+            warnings.warn(Worn("the pump", 9), stacklevel=1)
+            raise Tripped(7, "the hall")
+        return super().step(action)
+
+
+def stored_in():
+    from jax._src import compilation_cache
+
+    return type(compilation_cache._cache).__name__
+
+
+class Inspecting(Homing):
+    def reset(self, **options):
+        if self.steps_taken > 100:
+            raise RuntimeError(repr([jax.config.jax_threefry_partitionable, stored_in()]))
+        return super().reset(**options)
 
 
 @pytest.fixture
@@ -60,6 +103,42 @@ def test_an_exception_in_a_worker_is_raised_after_saving(two_cores, monkeypatch,
     monkeypatch.setenv("PLANT_MENDED", "1")
     monkeypatch.setattr(process, "usable_cores", lambda: 1)
     assert kqjax.resume(tmp_path, env=Flaky).metrics["step"].tolist() == [[200, 400, 600]] * 3
+
+
+def test_a_workers_own_exception_and_warning_arrive_whole(two_cores, tmp_path):
+    with (
+        pytest.warns(Worn, match="the pump has run for 9 hours"),
+        pytest.raises(Tripped, match="relay 7 tripped in the hall") as caught,
+    ):
+        kqjax.train(kqjax.configure(Fragile, **QUICK), seeds=2, out=tmp_path)
+    assert caught.value.code == 7
+    assert Folder(tmp_path).load().state["step"].tolist() == [333, 333]
+
+
+def test_an_exception_that_cannot_be_pickled_keeps_its_message():
+    error = Tripped(7, "the hall")
+    error.port = threading.Lock()
+    rebuilt = parcels.Raised.of(error).rebuilt()
+    assert (type(rebuilt), str(rebuilt)) == (Tripped, str(error))
+
+
+def test_a_worker_that_exits_is_named_by_its_seeds(two_cores, tmp_path):
+    config = kqjax.configure(Fragile, env_params={"exits": True}, **QUICK, checkpoint_seconds=0)
+    with pytest.raises(RuntimeError, match=r"trained seed\(s\) 4, 6 ended") as caught:
+        kqjax.train(config, seeds=3, seed=4, out=tmp_path)
+    assert "last checkpoint" in caught.value.__notes__[0]
+    assert kqjax.load_run(tmp_path).summary["step"] == 200
+
+
+def test_workers_get_jaxs_options_and_the_checked_cache(two_cores, monkeypatch, tmp_path):
+    monkeypatch.setattr(Store, "in_use", Store(tmp_path))
+    usual = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    try:
+        with jax.threefry_partitionable(False), pytest.raises(RuntimeError, match="False, 'Store'"):
+            kqjax.train(kqjax.configure(Inspecting, **QUICK, warmup_steps=200), seeds=2)
+    finally:
+        jax.config.update("jax_compilation_cache_dir", usual)
 
 
 def test_a_worker_keeps_its_seeds_however_much_its_memory_grows(two_cores):

@@ -6,6 +6,7 @@ import pytest
 from probes import finish, python
 
 from kqjax.engines import memory
+from kqjax.engines.cache import Store
 
 V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
 V2 = "memory.max", "memory.current", "inactive_file"
@@ -47,6 +48,36 @@ def test_the_tightest_control_group_counts_less_what_is_in_use(
     assert memory.cgroup_room(tmp_path / "nowhere") == []
 
 
+def test_a_mount_point_may_be_any_bytes(tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text("0::/")
+    (tmp_path / "proc/self/mountinfo").write_bytes(
+        b"1 1 0:1 / /media/caf\xe9\x85\x0c rw - vfat x rw\n"
+        b"2 1 0:2 / /my\\040groups rw - cgroup2 cgroup2 rw\n"
+    )
+    (tmp_path / "my groups").mkdir()
+    (tmp_path / "my groups/memory.max").write_text("900")
+    (tmp_path / "my groups/memory.current").write_text("100")
+    assert memory.cgroup_room(tmp_path) == [800]
+
+
+def test_a_store_sees_any_flipped_bit_and_drops_what_was_used_longest_ago(tmp_path):
+    store = Store(tmp_path, most_bytes=100)
+    store.put("a", b"first")
+    whole = (tmp_path / "a").read_bytes()
+    for i in range(len(whole)):
+        (tmp_path / "a").write_bytes(whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :])
+        assert store.get("a") is None
+    (tmp_path / "b").write_bytes(whole)
+    assert store.get("b") is None, "another key's entry"
+    for age, key in enumerate("ab"):
+        store.put(key, key.encode())
+        os.utime(tmp_path / key, (age, age))
+    assert store.get("a") == b"a"
+    store.put("c", b"c" * 30)
+    assert [store.get(key) for key in "abc"] == [b"a", None, b"c" * 30]
+
+
 def test_the_cache_is_used_and_may_be_damaged_unusable_or_off(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = """
@@ -64,9 +95,12 @@ print(jax.jit(lambda x: x * 3)(2), sum(hits))
     assert run(tmp_path) == ("6 0\n", "")
     assert run(tmp_path) == ("6 1\n", "")
     assert run(tmp_path, KQJAX_CACHE="0") == ("6 0\n", "")
-    (entry,) = tmp_path.glob("kqjax/*/*-cache")
-    entry.write_bytes(entry.read_bytes()[:-20])
-    assert run(tmp_path) == ("6 0\n", "")
+    (entry,) = tmp_path.glob("kqjax/*/*")
+    whole = entry.read_bytes()
+    for damaged in (whole[:-20], b"", whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
+        entry.write_bytes(damaged)
+        assert run(tmp_path) == ("6 0\n", "")
+    assert run(tmp_path) == ("6 1\n", ""), "the entry was not written again"
     assert run(os.devnull) == ("6 0\n", "")
 
 

@@ -9,7 +9,7 @@ from probes import Homing
 
 import kqjax
 from kqjax.learners import replay
-from kqjax.learners.fitted.data import Data
+from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs import pivots
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import kernel_row, novelty
@@ -71,7 +71,7 @@ def test_a_round_is_ridge_regression_on_lambda_returns(float64):
 
 def test_a_wrapped_buffer_is_read_in_order():
     rows = jnp.array([[x, x + 1, 0, 0, x == 5, 0] for x in (7, 8, 4, 5, 6)], float)
-    data = Data.of(replay.Buffer(rows, jnp.int32(7), None, 1))
+    data = Rows.of(replay.Buffer(rows, jnp.int32(7), None, 1))
     assert data.steps.obs[:5, 0].tolist() == [4, 5, 6, 7, 8]
     assert np.flatnonzero(data.linked).tolist() == [0, 2, 3]
 
@@ -79,7 +79,7 @@ def test_a_wrapped_buffer_is_read_in_order():
 def test_rounding_does_not_cut_an_episode_and_a_small_jump_does():
     again = np.nextafter(np.float32(0.3), np.float32(1))
     rows = jnp.array([[x, y, 0, 0, 0, 0] for x, y in ((1, 0.3), (again, 0.5), (0.5001, 1))])
-    data = Data.of(replay.Buffer(rows, jnp.int32(3), None, 1))
+    data = Rows.of(replay.Buffer(rows, jnp.int32(3), None, 1))
     assert np.flatnonzero(data.linked).tolist() == [0]
 
 
@@ -92,7 +92,7 @@ def test_only_rows_far_worse_and_further_than_of_late_are_forgotten(first, rewar
     usual = [[0, 1, 0, 0, 0, 0], [1, 0.5, 0, -1, 0, 0]] * 6
     strays = [[first, first, 0, reward, 0, 0], [first, 7, 0, reward, terminal, 0]]
     rows = jnp.array(strays + usual, float)
-    data = Data.of(replay.Buffer(rows, jnp.int32(14), None, 1)).without_strays(2)
+    data = Rows.of(replay.Buffer(rows, jnp.int32(14), None, 1)).without_outliers(2)
     assert data.used == kept
     np.testing.assert_array_equal(replay.pack(data.steps)[:kept], rows[-kept:])
     assert not replay.pack(data.steps)[kept:].any()

@@ -8,7 +8,7 @@ from gymnax.environments.classic_control.pendulum import Pendulum
 from probes import TESTS
 
 import kqjax
-from kqjax.learners.fitted.admission import admit
+from kqjax.learners.parts.admission import admit
 from kqjax.rkhs.expansion import novelty
 
 
@@ -48,6 +48,14 @@ def test_fits_may_grow_sparser(growth, expected):
     for _ in expected:
         steps.append(steps[-1] + int(rule.until_due(jnp.int32(steps[-1]))))
     assert steps[1:] == expected
+
+
+def test_the_last_steps_are_fitted_too():
+    config = kqjax.configure("pendulum", steps=340, fit_every=100, capacity=64, sweeps=2)
+    state = kqjax.advance(config, kqjax.init(config, jax.random.key(0)), 300)[0]
+    after, metrics = kqjax.advance(config, state, 40)
+    assert np.isfinite(metrics.train_loss)
+    assert after.policy.value([1.0, 0, 0]) != state.policy.value([1.0, 0, 0])
 
 
 def test_a_sparse_fit_takes_atoms_from_all_its_new_steps():

@@ -41,7 +41,7 @@ def test_each_rule_matches_the_paper(float64, rule, batch):
     agent, draws = state.agent, noise(config.plan, state.key, 0).draws
     agent = agent.replace(rewards=agent.rewards.including(data))
     rule = config.plan.rule
-    learn = jax.jit(lambda *args: rule.settle(rule.learn(*args)[0]).replace(owed=None))
+    learn = jax.jit(lambda *args: rule.catch_up(rule.learn(*args)[0]).replace(deferred=None))
 
     batches = [Transition(*(x[t] for x in data)) for t in range(shape[0])]
     expected = list(

@@ -10,8 +10,9 @@ import kqjax
 from benchmarks.tasks.linear_quadratic import LinearQuadratic
 from benchmarks.tasks.puck import Puck
 from kqjax.learners import replay
-from kqjax.learners.fitted import effects, peaks, regression
-from kqjax.learners.fitted.data import Data
+from kqjax.learners.parts import actor_critic, effects, improvement
+from kqjax.learners.parts.basis import for_states
+from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import Matern
 
@@ -20,13 +21,13 @@ ROWS = 2048
 
 
 def logged(obs, actions, rewards, next_obs):
-    """The data, and bases for a value and for an aim. ``actions`` run from −1 to 1."""
+    """The data, and bases for a value and for an actor. ``actions`` run from −1 to 1."""
     flags = jnp.zeros(ROWS, bool)
     codes = actions * np.array([2, 1]) + [2, 0]
     rows = replay.pack(replay.Transition(obs, codes, rewards, next_obs, flags, flags))
-    data = Data.of(replay.Buffer(rows, jnp.int32(ROWS), None, 2))
+    data = Rows.of(replay.Buffer(rows, jnp.int32(ROWS), None, 2))
     kernel = Matern.make(jnp.array([2.0, 2, 4, 2]), ACTIONS)
-    bases = jax.jit(regression.on_states, static_argnums=2)
+    bases = jax.jit(for_states, static_argnums=2)
     kept = (jnp.zeros((32, 4)), jnp.zeros(32, bool))
     return data, *bases(kernel, data, (64, 32), 1e-5, (1e-3, 1e-3), jax.random.key(0), kept)
 
@@ -44,23 +45,41 @@ def test_effects_come_from_the_noise_and_not_from_what_the_policy_goes_with():
     np.testing.assert_allclose(model.cost, [-0.5, -0.1], atol=0.05)
 
 
-def test_a_value_and_an_aim_are_written_as_one_q_and_read_back():
+def test_a_critic_and_an_actor_are_written_as_one_q_and_read_back():
     obs = np.random.default_rng(0).uniform(-1, 1, (ROWS, 2))
     data, critic, actor = logged(obs, 0 * obs, np.zeros(ROWS), obs)
-    wanted = peaks.Peaks(50 - 10 * np.sum(obs**2, axis=1), obs * np.array([0.7, -1.2]))
-    write = jax.jit(peaks.write, static_argnums=5)
+    wanted = actor_critic.ActorCritic(50 - 10 * np.sum(obs**2, axis=1), obs * np.array([0.7, -1.2]))
+    write = jax.jit(actor_critic.write, static_argnums=5)
     f, prior, _ = write(critic, actor, data, wanted, 3.0, 128)
-    found = peaks.read(f, prior, data)
+    found = actor_critic.read(f, prior, data)
     assert np.abs(found.value - wanted.value).mean() < 0.05
-    assert np.abs(found.aim - wanted.aim).mean() < 0.02
+    assert np.abs(found.action - wanted.action).mean() < 0.02
 
     def q(t):
         return prior + f(np.c_[obs, t * np.array([2, 1]) + [2, 0]])
 
-    best, aside = np.clip(wanted.aim, -1, 1), np.array([0.2, 0])
+    best, aside = np.clip(wanted.action, -1, 1), np.array([0.2, 0])
     np.testing.assert_allclose(q(best), wanted.value, atol=0.6)
     curvature = (2 * q(best) - q(best + aside) - q(best - aside)) / 0.2**2
     np.testing.assert_allclose(curvature.mean(), 3, rtol=0.1)
+
+
+def test_a_counterfactual_steps_gradient_is_that_of_its_own_return():
+    rng = np.random.default_rng(0)
+    obs, taken, tried = rng.uniform(-1, 1, (3, ROWS, 2))
+    moves = 0.3 * taken * (1 + obs)
+    data, critic, _ = logged(obs, taken, taken[:, 0] - taken[:, 1] ** 2, obs + moves)
+    model = jax.jit(effects.estimate)(critic, data, moves / 2, taken)
+    weights, onward = jnp.array(rng.normal(size=64), float), jnp.full(ROWS, 0.9)
+    kernel, scratch = critic.f.kernel, jnp.zeros_like(critic.features)
+    found = improvement.counterfactual(critic, model, data, weights, onward, taken, tried, scratch)
+
+    def first_block(action):
+        shift = jnp.einsum("nqo,nq->no", model.slopes_at(0), action - taken[:256])
+        value = kernel.leading((obs + moves)[:256] + 2 * shift[:, :2], critic.f.centers) @ weights
+        return jnp.sum(shift[:, 2] + action**2 @ model.cost + 0.9 * value)
+
+    np.testing.assert_allclose(found.gradient[:256], jax.grad(first_block)(tried[:256]), atol=2e-4)
 
 
 def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off():
@@ -74,7 +93,7 @@ def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off(
     assert kqjax.evaluate(smaller, Puck, episodes=30).mean() > -6
 
 
-def test_late_rounds_keep_the_metric_and_the_atoms_of_the_aim():
+def test_late_rounds_keep_the_metric_and_the_atoms_of_the_actor():
     sizes = {"steps": 2000, "fit_every": 200, "capacity": 80}
     config = kqjax.configure(LinearQuadratic(), **sizes, relative_budget=0)
     state, metrics, atoms = kqjax.init(config, jax.random.key(0)), [], []

@@ -11,7 +11,7 @@ import pytest
 import kqjax
 from kqjax import KernelExpansion, komp
 from kqjax.rkhs import factor, strips
-from kqjax.rkhs.absorb import absorb, settle
+from kqjax.rkhs.absorb import absorb, catch_up
 from kqjax.rkhs.expansion import refresh, resize
 
 SIGMA = np.array([0.6, 1.1])
@@ -19,8 +19,8 @@ SIGMA = np.array([0.6, 1.1])
 
 @jax.jit
 def fast(f, points, weights, budget, limit):
-    f, owed = absorb(f, points, weights, budget, strips.cut(f.root))
-    return settle(f, owed, limit), owed.due
+    f, deferred = absorb(f, points, weights, budget, strips.cut(f.root))
+    return catch_up(f, deferred, limit), deferred.due
 
 
 def draw(kind, seed, n=16):

@@ -4,6 +4,7 @@ import ctypes
 import shutil
 import subprocess
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import onnx
@@ -92,6 +93,22 @@ def test_agreement_on_1000_states(kernel, kind, run, tmp_path):
     uniform = np.random.default_rng(1).random((1000, seen.domain.dimension))
     flat = seen.domain.decode(np.asarray(seen.domain.from_uniform(uniform)))
     assert_agree(random_policy(kernel, seen, done), flat, run, tmp_path)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_space_contains_every_action(kernel, dtype, x64, tmp_path):
+    box = spaces.Box(np.array([-0.1], dtype), np.array([0.1], dtype), dtype=dtype)
+    obs = np.random.default_rng(0).uniform(-1, 1, (200, 3)).astype("f")
+    with jax.enable_x64(x64):
+        policy = random_policy(kernel, *read_spaces("test", BOX, box, 1.0))
+        found = [np.asarray(policy(obs)), np.asarray(jax.jit(policy.__call__)(obs))]
+        if dtype != np.float16:  # exports give float32
+            found += [run(policy, obs, tmp_path) for run in (by_onnx, by_c)]
+    for actions in found:
+        assert np.ptp(actions) > 0.199
+        assert all(map(box.contains, actions))
 
 
 @pytest.mark.parametrize("run", [by_onnx, by_c])

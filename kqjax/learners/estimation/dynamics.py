@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from kqjax.learners.estimation.sarsa import resampling_signs
-from kqjax.learners.fitted import regression
-from kqjax.learners.fitted.data import Data
-from kqjax.learners.fitted.metric import Shape
+from kqjax.learners.parts import basis as bases
+from kqjax.learners.parts import metric
+from kqjax.learners.parts.metric import Shape
+from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
-from kqjax.rkhs.kernels import Matern
+from kqjax.rkhs.kernels import Kernel
 from kqjax.rkhs.products import dot
 
 _SHAPE, _NOVELTY, _REGULARIZER = Shape(exponent=0, radius=1, floor=0.1), 1e-5, 1e-3
@@ -27,10 +28,10 @@ class Dynamics(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
-def fit(kernel: Matern, data: Data, capacity: int) -> Dynamics:
+def fit(kernel: Kernel, data: Rows, capacity: int) -> Dynamics:
     t, filled, key = data.steps, data.filled, jax.random.key(0)
-    kernel = regression.relearned(blank(kernel, 1), data, _SHAPE, key)
-    basis = regression.prepare(kernel, data, capacity, _NOVELTY, _REGULARIZER, key)
+    kernel = metric.learn(blank(kernel, 1), data, _SHAPE, key)
+    basis = bases.for_q(kernel, data, capacity, _NOVELTY, _REGULARIZER, key)
     # A last step's reward is often a jump, which is left to its residual.
     smooth = jnp.where(t.terminal & jnp.roll(data.linked, 1), jnp.roll(t.reward, 1), t.reward)
     outcomes = jnp.concatenate([t.next_obs - t.obs, smooth[:, None]], axis=1)

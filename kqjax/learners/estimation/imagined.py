@@ -8,7 +8,7 @@ import numpy as np
 
 from kqjax.learners.estimation import dynamics
 from kqjax.learners.estimation.dynamics import Dynamics
-from kqjax.learners.fitted.data import Data
+from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
 
 _MOST_LEVERAGE = 1.0
@@ -25,7 +25,7 @@ class Episodes(NamedTuple):
 
 def run(
     model: Dynamics,
-    data: Data,
+    data: Rows,
     domain: Domain,
     act: Callable[[np.ndarray, np.ndarray], np.ndarray],
     starts: np.ndarray,

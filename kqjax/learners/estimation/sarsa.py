@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kqjax.learners.fitted import regression
-from kqjax.learners.fitted.data import Data
-from kqjax.learners.fitted.metric import Shape
+from kqjax.learners.parts import basis as bases
+from kqjax.learners.parts import metric
+from kqjax.learners.parts.metric import Shape
+from kqjax.learners.parts.rows import Rows
 from kqjax.learners.values import RewardRange
 from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
-from kqjax.rkhs.kernels import Matern
+from kqjax.rkhs.kernels import Kernel
 from kqjax.rkhs.products import dot, inner
 
 _ROUNDS = 3  # the metric of each is learned from the Q of the last
@@ -41,8 +42,8 @@ def resampling_signs(rows: int) -> Array:
 
 @functools.partial(jax.jit, static_argnames="capacity")
 def evaluate(
-    kernel: Matern,
-    data: Data,
+    kernel: Kernel,
+    data: Rows,
     next_actions: Array,
     starts: Array,
     discount: float,
@@ -57,12 +58,12 @@ def evaluate(
 
     def one_round(number: Array, carry: tuple[KernelExpansion, Array, Array]) -> tuple:
         round_key = jax.random.fold_in(key, number)
-        learned = regression.relearned(carry[0], data, Shape(_EXPONENT, _RADIUS), round_key)
-        fit = regression.prepare(learned, data, capacity, _NOVELTY, _REGULARIZER, round_key)
+        learned = metric.learn(carry[0], data, Shape(_EXPONENT, _RADIUS), round_key)
+        fit = bases.for_q(learned, data, capacity, _NOVELTY, _REGULARIZER, round_key)
 
         def sweep(_: Array, state: tuple) -> tuple:
             theta, priors, (low, high, misfit) = state
-            ahead = priors + inner(fit.ahead(theta), next_psi[:, None])
+            ahead = priors + inner(fit.at_next_states(theta), next_psi[:, None])
             targets = t.reward[:, None] + onward[:, None] * jnp.clip(ahead, low, high)
             low = jnp.minimum(rewards.low[0] + discount * low, rewards.low[1])
             high = jnp.maximum(rewards.high[0] + discount * high, rewards.high[1])

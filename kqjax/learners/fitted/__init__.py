@@ -1,1 +1,1 @@
-"""The rules that store every step, and now and then fit Q to all of them."""
+"""The rules that fit Q to the whole buffer by least squares."""

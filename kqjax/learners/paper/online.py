@@ -20,11 +20,12 @@ from kqjax.learners.rule import Rule
 from kqjax.learners.values import Values
 from kqjax.policies.policy import greedy, table_of
 from kqjax.rkhs import strips
-from kqjax.rkhs.absorb import absorb, extent, settle
+from kqjax.rkhs.absorb import absorb, catch_up, extent
 from kqjax.rkhs.expansion import KernelExpansion, refresh
 from kqjax.rkhs.strips import Strips
 
 _DEFAULT_BUFFER = 100_000
+_SLOTS_A_SAMPLE = 8  # of a batch, at least
 _RUNAWAY = 20  # times the largest return that the rewards allow
 
 
@@ -55,10 +56,10 @@ class Online(Rule):
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        room = 8 * given.get("batch_size", 1)
+        slots = _SLOTS_A_SAMPLE * given.get("batch_size", 1)
         return super().defaults(task, given) | {
-            "capacity": min(max(256, room), given.get("max_capacity", 32768)),
-            "max_capacity": max(2048, room, given.get("capacity", 0)),
+            "capacity": min(max(256, slots), given.get("max_capacity", 32768)),
+            "max_capacity": max(2048, slots, given.get("capacity", 0)),
         }
 
     @classmethod
@@ -73,11 +74,26 @@ class Online(Rule):
             raise InputError('a batch_size above 1 needs replay = "uniform" or "prioritized"')
         if self.schedule.step_size * self.regularizer >= 1:
             raise InputError("step_size × regularizer must be below 1")
-        if self.model.capacity <= self.headroom:
+        if self.approximator.capacity <= self.headroom:
             raise InputError(
-                f"capacity ({self.model.capacity}) must exceed the {self.headroom} atoms of one "
-                "update"
+                f"capacity ({self.approximator.capacity}) must exceed the {self.headroom} "
+                "atoms of one update"
             )
+
+    def idle_settings(self, task: Task) -> dict[str, str]:
+        idle, schedule = super().idle_settings(task), self.schedule
+        if self.replay != "prioritized":
+            idle["priority_exponent"] = 'replay is not "prioritized"'
+        if self.replay == "none":
+            idle["buffer_size"] = 'replay is "none"'
+        if not (schedule.step_size_decay or schedule.averaging_rate_decay):
+            idle["decay_steps"] = "neither rate decays"
+        return idle | ({"action_search": idle["ascent_steps"]} if "ascent_steps" in idle else {})
+
+    def lost_steps(self, steps: int) -> str | None:
+        if self.warmup_steps < steps:
+            return None
+        return "all steps are warm-up steps, so nothing is learned. Raise steps"
 
     @property
     def period(self) -> int:
@@ -99,7 +115,7 @@ class Online(Rule):
     def draw(self, task: Task, keys: Array) -> Draws:
         domain, starts = task.actions.domain, None
         if self.action_search == "random" and not domain.discrete:
-            shape = (self.model.action_starts, domain.dimension)
+            shape = (self.approximator.action_starts, domain.dimension)
             starts = domain.from_uniform(jax.random.uniform(keys[2], shape))
         return Draws(
             replay=jax.random.uniform(keys[0], (self.batch_size,)),
@@ -114,7 +130,7 @@ class Online(Rule):
         self, agent: Agent, transition: Transition, step: Array, draws: Draws
     ) -> tuple[Agent, Array | None]:
         if self.replay == "none":
-            if self.model.bandwidth is None:
+            if self.approximator.bandwidth is None:
                 agent = agent.replace(buffer=replay.add(agent.buffer, transition))
             batch = jax.tree.map(lambda x: x[None], transition)
             agent, backup = self.learn(agent, batch, step, draws)
@@ -135,7 +151,7 @@ class Online(Rule):
     def learn(
         self, agent: Agent, batch: Transition, step: Array, draws: Draws
     ) -> tuple[Agent, Backup]:
-        """One pass of the loop of Algorithm 1 or 3, on a batch, but for what it leaves owed."""
+        """One pass of the loop of Algorithm 1 or 3, on a batch, but for what it leaves deferred."""
         rates = self.schedule.rates(agent.rewards, step - self.warmup_steps)
         backup = _back_up_batch(self.values, agent, batch, draws)
         points, weights, z = self.update(agent.own, batch, backup, rates)
@@ -146,7 +162,7 @@ class Online(Rule):
         active = (fault == HEALTHY) & (step >= self.warmup_steps)
         f = agent.policy.expansion
         shrink = jnp.where(active, 1 - rates.step_size * self.regularizer, 1)
-        f, owed = absorb(
+        f, deferred = absorb(
             f.replace(weights=shrink * f.weights),
             jnp.where(active, points, 0),
             jnp.where(active, weights / self.batch_size, 0),
@@ -155,7 +171,7 @@ class Online(Rule):
         )
         agent = agent.replace(
             policy=agent.policy.replace(expansion=f),
-            owed=owed,
+            deferred=deferred,
             own=jnp.where(active, z, agent.own),
             fault=fault,
             loss_sum=agent.loss_sum + jnp.where(active, 0.5 * jnp.mean(backup.error**2), 0),
@@ -166,16 +182,16 @@ class Online(Rule):
     def warmed(self, agent: Agent) -> Agent:
         return agent.replace(cache=strips.cut(agent.policy.expansion.root))
 
-    def settle(self, agent: Agent) -> Agent:
-        old, limit = agent.policy.expansion, self.model.max_capacity - self.headroom
+    def catch_up(self, agent: Agent) -> Agent:
+        old, limit = agent.policy.expansion, self.approximator.max_capacity - self.headroom
 
         def work(carry: tuple[KernelExpansion, Array, Strips]) -> tuple:
-            f = settle(carry[0], agent.owed, limit)
+            f = catch_up(carry[0], agent.deferred, limit)
             rows = jnp.maximum(extent(carry[0]), extent(f))
             table = table_of(agent.policy.replace(expansion=f))
             return f, table, strips.renew(carry[2], f.root, rows)
 
-        f, table, cut = when_any(agent.owed.due, work, (old, agent.table, agent.cache or ()))
+        f, table, cut = when_any(agent.deferred.due, work, (old, agent.table, agent.cache or ()))
         cache = None if agent.cache is None else cut
         return agent.replace(policy=agent.policy.replace(expansion=f), table=table, cache=cache)
 

@@ -13,6 +13,9 @@ from kqjax.learners.values import RewardRange, Values
 from kqjax.policies.policy import greedy
 from kqjax.rkhs.products import dot
 
+# Of the ranges of lasting and of final rewards. These give about the paper's budgets.
+_PARSIMONY = 0.5, 0.004
+
 
 class Rates(NamedTuple):
     step_size: Array  # α
@@ -51,9 +54,9 @@ class Schedule(Settings):
         age = jnp.log1p(updates.clip(0) / self.decay_steps)
         step_size = self.step_size * jnp.exp(-self.step_size_decay * age)
         averaging_rate = self.averaging_rate * jnp.exp(-self.averaging_rate_decay * age)
-        if self.parsimony is None:  # this gives about the paper's budget on Pendulum
+        if self.parsimony is None:
             spans = rewards.high - rewards.low
-            parsimony = 0.5 * spans[0] + 0.004 * spans[1]
+            parsimony = _PARSIMONY[0] * spans[0] + _PARSIMONY[1] * spans[1]
         else:
             parsimony = jnp.asarray(self.parsimony, float)
         return Rates(step_size, averaging_rate, parsimony * step_size**2)

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array
 
@@ -33,9 +32,10 @@ def distance(z: Array, centers: Array) -> Array:
     return jnp.sqrt(3 * jnp.maximum(square, 1e-20))  # not 0, where the root has no gradient
 
 
-def matern(z: Array, centers: Array) -> Array:
-    r = distance(z, centers)
-    return (1 + r) * jnp.exp(-r)
+def profile(r: Array) -> tuple[Array, Array]:
+    """The kernel, and its falloff."""
+    decay = jnp.exp(-r)
+    return (1 + r) * decay, 3 * decay
 
 
 class Matern(Kernel):
@@ -45,6 +45,7 @@ class Matern(Kernel):
 
     most_dimensions: ClassVar[int] = 76
     most_choices: ClassVar[float] = math.inf
+    parabolic: ClassVar[bool] = True
 
     @classmethod
     def make(cls, bandwidth: Array, domain: Domain) -> Self:
@@ -73,13 +74,12 @@ class Matern(Kernel):
         return dot(s - self.offset, self.transform)
 
     @property
-    def middle(self) -> np.ndarray:
-        return np.where(self.domain.hot, 0, (self.domain.low + self.domain.high) / 2)
+    def actions(self) -> Domain:
+        return self.domain
 
-    @property
-    def scale(self) -> Array:
-        """The bandwidths of a."""
-        return self.bandwidth[len(self.offset) :]
+    @staticmethod
+    def radial(z: Array, centers: Array) -> tuple[Array, Array]:
+        return profile(distance(z, centers))
 
     def features(self, a: Array) -> Array:
         """ψ(a), [..., 1 + 2q], or [..., 1 + q] if there are categories only."""
@@ -91,7 +91,6 @@ class Matern(Kernel):
         return jnp.concatenate(parts, -1)
 
     def vertex(self, coefficients: Array) -> Array:
-        """The code a that maximizes ``coefficients`` · ψ(a)."""
         domain = self.domain
         slope = coefficients[..., 1 : 1 + domain.width]
         if CATEGORY in domain.kinds:
@@ -110,7 +109,7 @@ class Matern(Kernel):
         return self.leading(x[..., :p], centers) * self.trailing(x[..., p:], centers)
 
     def leading(self, s: Array, centers: Array) -> Array:
-        return matern(self.embed(s), self.embed(centers[: len(self.offset)].T).T)
+        return self.radial(self.embed(s), self.embed(centers[: len(self.offset)].T).T)[0]
 
     def trailing(self, a: Array, centers: Array) -> Array:
         return dot(self.features(a), self.features(centers[len(self.offset) :].T).T)
@@ -120,8 +119,7 @@ class Matern(Kernel):
 
     def table(self, centers: Array, search: Search | None = None) -> Array:
         """Each center's embedded s, then its ψ(a)."""
-        s, a = jnp.split(centers.T, [len(self.offset)], axis=1)
-        return jnp.concatenate([self.embed(s), self.features(a)], axis=1).T
+        return jnp.concatenate(self.embedded_atoms(centers))
 
     def on_grid(self, centers: Array, table: Array, search: Search) -> Array:
         return dot(self.features(search.grid), table[len(self.offset) :])
@@ -135,6 +133,7 @@ class Matern(Kernel):
         search: Search,
         starts: Array | None = None,
     ) -> tuple[Array, Array]:
-        coefficients = dot(table[len(s) :], weights * matern(self.embed(s), table[: len(s)]))
+        row = self.radial(self.embed(s), table[: len(s)])[0]
+        coefficients = dot(table[len(s) :], weights * row)
         a = self.vertex(coefficients)
         return a, dot(self.features(a), coefficients)

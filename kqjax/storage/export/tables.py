@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from kqjax.core.errors import InputError
-from kqjax.envs.spaces import Space, first_numbers
+from kqjax.envs.spaces import Space, first_numbers, inner_bounds
 from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import Gaussian, Matern, name_of
@@ -30,13 +30,13 @@ def tables_of(policy: Policy) -> Tables:
     # An empty policy keeps one free slot, of weight zero, since C has no empty arrays.
     slots = np.flatnonzero(f.live) if policy.order else np.zeros(1, int)
     weights, table = np.asarray(f.weights)[slots], np.asarray(table_of(policy))[:, slots].T
-    sizes = {"atoms": len(slots)}
+    sizes, (low, high) = {"atoms": len(slots)}, inner_bounds(done.low, done.high, np.float32)
     arrays = {
         "source": seen.source,
         "is_choice": seen.hot.astype(int),
         "choice": _choices(policy.observations),
-        "low": done.low,
-        "high": done.high,
+        "low": low,
+        "high": high,
         "is_whole": done.whole.astype(int),
         "first_of": done.firsts,
         "count_of": np.where(done.hot[done.firsts], done.counts, 0),
@@ -63,7 +63,7 @@ def tables_of(policy: Policy) -> Tables:
             "centers": points[:, :size],
             "atom_actions": points[:, size:],
             "weights": weights,
-            "grid": grid,
+            "grid": np.clip(grid, low, high),
             "is_fixed": done.hot.astype(int),
         }
     else:

@@ -1,4 +1,4 @@
-"""What an action changes: how a logged step would have ended, had its action been another.
+"""A local linear model of how the next state and the reward change under another action.
 
 Only the difference is modelled, and it is added to the real outcome. In a mechanical system it is
 nearly linear in the action, however rough the motion itself is.
@@ -9,13 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.learners.fitted.data import Data
-from kqjax.learners.fitted.regression import Basis
+from kqjax.learners.parts.basis import Basis
+from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
-_COLUMNS = 192  # of the regression, at most
-_RIDGE = 20  # samples' worth
+_COLUMNS = 192  # of the regression, at most: they share the actions' noise as their only data
+_MOST_FEATURES = 64  # of the state, that one action's slopes may vary with
+_RIDGE = 20  # samples' worth, which pulls the slopes toward constant ones
 _RARE = 0.2  # where fewer steps than this are last steps, their rewards are outliers
 
 
@@ -31,22 +32,22 @@ class Effects(NamedTuple):
         return dot(self.context[block], self.slopes).reshape(ridge.BLOCK, len(self.cost), -1)
 
 
-def estimate(basis: Basis, data: Data, moves: Array, actions: Array) -> Effects:
+def estimate(basis: Basis, rows: Rows, moves: Array, actions: Array) -> Effects:
     """From each row's ``moves`` of the embedded state, and its ``actions``.
 
     The policy ties actions to states. So what the state predicts is first taken out of both sides,
     and the slopes come from the exploration noise alone.
     """
-    t, filled, count = data.steps, data.filled, actions.shape[1]
-    outlier = t.terminal & (t.terminal.sum() < _RARE * data.used)
+    t, filled, count = rows.steps, rows.filled, actions.shape[1]
+    outlier = t.terminal & (t.terminal.sum() < _RARE * rows.used)
     reward = jnp.where(outlier, jnp.roll(t.reward, 1), t.reward)
     columns = jnp.concatenate([actions, actions**2, moves, reward[:, None]], axis=1)
     columns -= jnp.mean(columns, axis=0, where=filled[:, None])
     rest = jnp.where((filled & ~outlier)[:, None], columns - basis.fitted(basis.solve(columns)), 0)
     noise, squares, outcomes = map(ridge.in_blocks, jnp.split(rest, [count, 2 * count], axis=1))
 
-    context = basis.features[..., : min(_COLUMNS // count, 64)]
-    context *= jnp.sqrt(data.used / (jnp.sum(context**2, axis=(0, 1)) + 1e-3))
+    context = basis.features[..., : min(_COLUMNS // count, _MOST_FEATURES)]
+    context *= jnp.sqrt(rows.used / (jnp.sum(context**2, axis=(0, 1)) + 1e-3))
     context = context.at[..., 0].set(1)
     size = context.shape[-1] * count + count
 
@@ -58,10 +59,10 @@ def estimate(basis: Basis, data: Data, moves: Array, actions: Array) -> Effects:
         right = jnp.concatenate([terms, squares[i], outcomes[i]], axis=1)
         return sums + dot(jnp.concatenate([left, across[2][i]]), right)
 
-    sums = ridge.over_blocks(data.used, add_block, jnp.zeros((size, size + outcomes.shape[-1])))
+    sums = ridge.over_blocks(rows.used, add_block, jnp.zeros((size, size + outcomes.shape[-1])))
     index = jnp.arange(size)
     varying = (index >= count) & (index < size - count)
-    weights = jnp.where(varying, _RIDGE, 1) * jnp.sum(noise**2) / (count * data.used) + 1e-6
+    weights = jnp.where(varying, _RIDGE, 1) * jnp.sum(noise**2) / (count * rows.used) + 1e-6
     lower = ridge.factorize(sums[:, :size], weights, jnp.ones(size, bool))
     found = ridge.solve(lower, sums[:, size:])
     return Effects(context, found[:-count].reshape(context.shape[-1], -1), found[-count:, -1])

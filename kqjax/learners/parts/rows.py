@@ -1,4 +1,4 @@
-"""The rows that a round is fitted to."""
+"""Select rows: the transitions that a round is fitted to."""
 
 from typing import NamedTuple
 
@@ -10,16 +10,17 @@ from kqjax.learners.replay import Buffer, Transition
 from kqjax.rkhs import ridge
 
 _RECENT_SHARE, _RECENT_EPISODES = 8, 5  # the last eighth of the rows, and at least five episodes
+_ROUNDING = 8  # in units of the last place; XLA may compute an observation twice, and differently
 
 
-class Data(NamedTuple):
+class Rows(NamedTuple):
     """A buffer from its oldest row on, padded to whole blocks."""
 
     steps: Transition
-    used: Array  # rows
+    used: Array  # how many are filled
 
     @classmethod
-    def of(cls, buffer: Buffer) -> "Data":
+    def of(cls, buffer: Buffer) -> "Rows":
         oldest = jnp.where(buffer.added > buffer.size, buffer.added % buffer.size, 0)
         rows = ridge.in_blocks(jnp.roll(buffer.rows, -oldest, axis=0))
         return cls(buffer.unpack(rows.reshape(-1, rows.shape[-1])), buffer.count)
@@ -32,8 +33,7 @@ class Data(NamedTuple):
     def linked(self) -> Array:
         """Whether the next row goes on from this one."""
         t = self.steps
-        # XLA may compute an observation twice, and round the two differently.
-        rounding = 8 * jnp.finfo(t.obs.dtype).eps * jnp.abs(t.obs).max(axis=0)
+        rounding = _ROUNDING * jnp.finfo(t.obs.dtype).eps * jnp.abs(t.obs).max(axis=0)
         follows = jnp.all(jnp.abs(t.next_obs - jnp.roll(t.obs, -1, axis=0)) <= rounding, axis=1)
         return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
 
@@ -42,8 +42,8 @@ class Data(NamedTuple):
         places = (jnp.arange(size) + jax.random.uniform(key, (size,))) / size * self.used
         return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.used - 1)]
 
-    def without_strays(self, reach: float) -> "Data":
-        """Without rows that lie ``reach`` times further out, and cost that much more, than of late.
+    def without_outliers(self, factor: float) -> "Rows":
+        """Drop rows that lie ``factor`` times further out than of late, and cost that much more.
 
         Where nothing ends an episode early, the first policies can run off by orders of magnitude.
         The squared errors out there would drown all that matters to a policy that no longer does.
@@ -55,10 +55,10 @@ class Data(NamedTuple):
         recent = filled & (late | (episodes_ago <= _RECENT_EPISODES))
         low = jnp.min(t.obs, axis=0, where=recent[:, None], initial=jnp.inf)
         high = jnp.max(t.obs, axis=0, where=recent[:, None], initial=-jnp.inf)
-        far = jnp.any(jnp.abs(2 * t.obs - low - high) > reach * (high - low), axis=1)
+        far = jnp.any(jnp.abs(2 * t.obs - low - high) > factor * (high - low), axis=1)
         cost = jnp.max(t.reward, where=filled, initial=-jnp.inf) - t.reward
-        dear = cost > reach * jnp.max(cost, where=recent, initial=0)
-        kept = filled & ~(far & dear & ~t.terminal.any())
+        costly = cost > factor * jnp.max(cost, where=recent, initial=0)
+        kept = filled & ~(far & costly & ~t.terminal.any())
         used = kept.sum(dtype=self.used.dtype)
         source = jnp.searchsorted(jnp.cumsum(kept), index + 1)
-        return Data(jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t), used)
+        return Rows(jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t), used)

@@ -31,8 +31,8 @@ def admit(
     swaps = max(f.capacity // _SWAP_SHARE, 1)
 
     def wanted(s: _Search) -> Array:
-        room = (s.f.order < f.capacity) | ((s.swapped < swaps) & jnp.any(s.f.weights != 0))
-        return due & (s.novelty.max() > threshold) & (s.admitted < most) & room
+        has_slot = (s.f.order < f.capacity) | ((s.swapped < swaps) & jnp.any(s.f.weights != 0))
+        return due & (s.novelty.max() > threshold) & (s.admitted < most) & has_slot
 
     def evict(s: _Search, do: Array) -> _Search:
         index = jnp.argmin(jnp.where(s.f.weights != 0, removal_costs(s.f), jnp.inf))

@@ -14,8 +14,15 @@ from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.expansion import blank
 from kqjax.rkhs.kernels import KERNELS, Kernel
 
+_STARTS = {1: 17, 2: 81, 3: 125}  # by the actions' dimension: grids about σ/4 apart, or affordable
+_MOST_STARTS = 256
+_ASCENT_STEPS = 2, 12  # in one dimension, where they are Newton's, and in several
+_FORMALITY = 100  # a declared range this many times what was seen is not a scale
+_WIDTH = 0.15  # times d^1.5 spreads; tuned so that a few hundred atoms cover the classic tasks
+_ONE_HOT_WIDTH = 0.3  # states of different numbers share next to nothing
 
-class Model(Settings):
+
+class Approximator(Settings):
     kernel: str = setting("gaussian", str, choices=KERNELS)
     bandwidth: tuple[float, ...] | None = setting(None, tuple, POSITIVE, unset="auto")  # σ
     bandwidth_scale: float = setting(1.0, float, POSITIVE)
@@ -29,8 +36,8 @@ class Model(Settings):
         kinds = task.actions.domain.kinds
         dimension = max(len(kinds) - kinds.count(CATEGORY), 1)
         return {
-            "action_starts": {1: 17, 2: 81, 3: 125}.get(dimension, 256),
-            "ascent_steps": 2 if dimension == 1 else 12,
+            "action_starts": _STARTS.get(dimension, _MOST_STARTS),
+            "ascent_steps": _ASCENT_STEPS[dimension > 1],
         }
 
     def check(self, task: Task) -> None:
@@ -87,11 +94,10 @@ def calibrated(policy: Policy, buffer: Buffer) -> Kernel:
     seen = jnp.std(obs - obs[0], axis=0, where=filled)
     declared = jnp.asarray((domain.high - domain.low) / np.sqrt(12), float)
     reached = obs.max(0, where=filled, initial=-jnp.inf) - obs.min(0, where=filled, initial=jnp.inf)
-    # A range 100 times what was seen is a formality, not a scale.
-    possible = jnp.where(declared < 100 * seen, declared, reached / np.sqrt(12))
+    possible = jnp.where(declared < _FORMALITY * seen, declared, reached / np.sqrt(12))
     spread = jnp.sqrt(seen) * jnp.sqrt(possible)
     unmoved = jnp.where(jnp.isfinite(declared) & (declared > 0), declared, 1)
     spread = jnp.where(seen > 0, spread, unmoved)
-    widths = 0.15 * max(domain.dimension, 2) ** 1.5 * spread
-    widths = jnp.where(domain.hot, 0.3, widths)  # states of different numbers share nothing
+    widths = _WIDTH * max(domain.dimension, 2) ** 1.5 * spread
+    widths = jnp.where(domain.hot, _ONE_HOT_WIDTH, widths)
     return kernel.make(kernel.bandwidth.at[: domain.width].multiply(widths), policy.actions.domain)

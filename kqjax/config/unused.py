@@ -1,0 +1,33 @@
+"""Telling of settings that a run would ignore, and of steps that it would not learn from."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from kqjax.config.config import Config, specs
+from kqjax.core.errors import TrainingWarning
+from kqjax.learners import RULES
+
+
+def reasons(config: Config) -> dict[str, str]:
+    """Each setting that has no effect under ``config``, and why."""
+    plan, own = config.plan, specs(config.rule)
+    found = plan.rule.idle_settings(config.task) | plan.exploration.idle_settings()
+    foreign = f"the {config.rule} rule has no such setting"
+    return found | {name: foreign for name in specs() if name not in own}
+
+
+def not_default(config: Config, given: dict[str, Any]) -> list[str]:
+    """Those of ``given`` that differ from what ``config`` would have had without them."""
+    defaults = {name: spec.default for name, spec in specs().items()}
+    defaults |= RULES[config.rule].defaults(config.task, vars(config))
+    return [name for name, value in given.items() if value != defaults[name]]
+
+
+def warn(config: Config, names: Iterable[str], stacklevel: int = 3) -> list[str]:
+    """Warn of those of ``names`` that have no effect. Gives the warnings."""
+    why = reasons(config)
+    lines = [f"{name} has no effect here: {why[name]}" for name in names if name in why]
+    for line in lines:
+        warnings.warn(line, TrainingWarning, stacklevel=stacklevel)
+    return lines

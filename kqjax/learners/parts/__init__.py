@@ -1,0 +1,1 @@
+"""The pure parts of a round: select rows, build a basis, evaluate, improve, compress."""

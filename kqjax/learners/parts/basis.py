@@ -1,0 +1,144 @@
+"""Build a basis: atoms, and the factorized ridge regression of anything on them."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from kqjax.learners.parts.rows import Rows
+from kqjax.rkhs import pivots, ridge
+from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
+from kqjax.rkhs.kernels import Kernel
+from kqjax.rkhs.products import dot
+from kqjax.rkhs.ridge import BLOCK
+
+_CANDIDATES = 3  # for each slot
+_FLAT = 1e4  # an action bandwidth of this many ranges makes ψ equal to [1, 0, 0]
+Kept = tuple[Array, Array]  # points, and flags for those among them that are to be the first atoms
+
+
+class Basis(struct.PyTreeNode):
+    """In the orthonormal features φ = R k, a fit is θ = (ΦᵀΦ + λI)⁻¹ Φᵀy, and its weights Rᵀθ."""
+
+    f: KernelExpansion  # the atoms
+    features: Array  # Φ, in blocks
+    inverse: Array  # of the Cholesky factor of ΦᵀΦ + λI
+    used: Array  # rows
+
+    def solve(self, targets: Array) -> Array:
+        """θ, for targets [rows] or several columns of them."""
+        moment = ridge.moment(self.features, targets, self.used)
+        return _transposed_dot(self.inverse, dot(self.inverse, moment))
+
+    def weights(self, theta: Array) -> Array:
+        return _transposed_dot(self.f.root, theta)
+
+    def fitted(self, theta: Array) -> Array:
+        """The fit at each row."""
+        return ridge.times(self.features, theta, self.used)
+
+
+class QBasis(Basis):
+    """For Q − q₀ on (s, a), under a parabolic kernel."""
+
+    next_kernel: Array  # the kernel's factor for s′, in blocks
+    psi: Array  # [capacity, F] each atom's ψ(a)
+
+    def at_next_states(self, theta: Array) -> Array:
+        """Q(s′, ·) − q₀ as coefficients of ψ: [rows, F], or [rows, columns, F]."""
+        terms = self.weights(theta).reshape(len(theta), -1, 1) * self.psi[:, None]
+        product = ridge.times(self.next_kernel, terms.reshape(len(theta), -1), self.used)
+        return product.reshape(-1, *theta.shape[1:], self.psi.shape[1])
+
+
+def _transposed_dot(matrix: Array, right: Array) -> Array:
+    return dot(right.T, matrix).T
+
+
+def _factorized(
+    f: KernelExpansion, features: Array, gram: Array, rows: Rows, regularizer: float | Array
+) -> Basis:
+    return Basis(f, features, ridge.invert(ridge.factorize(gram, regularizer, f.live)), rows.used)
+
+
+def _design(
+    f: KernelExpansion, rows: Rows, kernels: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    return ridge.design(kernels, f.root, rows.used, len(rows.filled) // BLOCK)
+
+
+def on_atoms(f: KernelExpansion, rows: Rows, regularizer: float | Array) -> Basis:
+    """For functions of (s, a) on the atoms of ``f``, whose root must be lower triangular."""
+    points = ridge.in_blocks(rows.steps.point)
+    return _factorized(f, *_design(f, rows, lambda i: kernel_row(f, points[i])), rows, regularizer)
+
+
+def _candidates(
+    rows: Rows, capacity: int, key: Array, kept: Kept | None
+) -> tuple[Array, Array | bool]:
+    """Points to choose atoms from, and flags for those to take first."""
+    points = rows.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
+    if kept is None:
+        return points, False
+    (old, flags), places = kept, slice(0, _CANDIDATES * len(kept[0]), _CANDIDATES)
+    points = points.at[places].set(jnp.where(flags[:, None], old, points[places]))
+    return points, jnp.zeros(len(points), bool).at[places].set(flags)
+
+
+def for_q(
+    kernel: Kernel,
+    rows: Rows,
+    capacity: int,
+    novelty: float,
+    regularizer: float | Array,
+    key: Array,
+    kept: Kept | None = None,
+) -> QBasis:
+    """With atoms that are chosen afresh from ``rows``."""
+    t, (candidates, first_ones) = rows.steps, _candidates(rows, capacity, key, kept)
+    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
+    centers, psi = kernel.embedded_atoms(f.centers)
+    z, next_z, own_psi = map(
+        ridge.in_blocks, (kernel.embed(t.obs), kernel.embed(t.next_obs), kernel.features(t.action))
+    )
+    design = _design(f, rows, lambda i: kernel.radial(z[i], centers)[0] * dot(own_psi[i], psi))
+    next_kernel = ridge.map_blocks(lambda x: kernel.radial(x, centers)[0], next_z, rows.used)
+    basis = _factorized(f, *design, rows, regularizer)
+    return QBasis(f, basis.features, basis.inverse, rows.used, next_kernel, psi.T)
+
+
+def for_states(
+    kernel: Kernel,
+    rows: Rows,
+    sizes: Sequence[int],
+    novelty: float,
+    regularizers: Sequence[float | Array],
+    key: Array,
+    kept: Kept,
+) -> list[Basis]:
+    """Bases for functions of s alone, of falling ``sizes``, each on the first of the same atoms."""
+    size, capacity = rows.steps.obs.shape[1], sizes[0]
+    kernel = kernel.with_scale(_FLAT * kernel.actions.extent)
+    candidates, first_ones = _candidates(rows, capacity, key, kept)
+    candidates = candidates.at[:, size:].set(kernel.middle)
+    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
+    centers, z = kernel.embedded_atoms(f.centers)[0], ridge.in_blocks(kernel.embed(rows.steps.obs))
+    features, gram = _design(f, rows, lambda i: kernel.radial(z[i], centers)[0])
+
+    def first(n: int, regularizer: float | Array) -> Basis:
+        g = blank(kernel, n).replace(centers=f.centers[:, :n], live=f.live[:n], root=f.root[:n, :n])
+        g = g.replace(order=jnp.minimum(f.order, n))
+        return _factorized(g, features[..., :n], gram[:n, :n], rows, regularizer)
+
+    return list(map(first, sizes, regularizers))
+
+
+def coefficients(f: KernelExpansion, obs: Array, used: Array) -> Array:
+    """f(s, ·) as coefficients of ψ, at the first ``used`` rows of ``obs``."""
+    kernel = f.kernel
+    centers, psi = kernel.embedded_atoms(f.centers)
+    z, terms = ridge.in_blocks(kernel.embed(obs)), (psi * f.weights).T
+    blocks = ridge.map_blocks(lambda x: dot(kernel.radial(x, centers)[0], terms), z, used)
+    return blocks.reshape(-1, len(psi))

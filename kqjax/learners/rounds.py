@@ -1,0 +1,101 @@
+"""The schedule of the rules that store every step, and learn in rounds from the whole buffer."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kqjax.core.lanes import select
+from kqjax.core.settings import COUNT, setting
+from kqjax.learners import replay
+from kqjax.learners.agent import DIVERGED, Agent
+from kqjax.learners.replay import Transition
+from kqjax.learners.rule import Rule
+from kqjax.policies.policy import Policy, table_of
+from kqjax.rkhs.ridge import BLOCK
+
+_ROW_UNIT = 5000  # of an automatic buffer, so that runs of a similar length share one program
+_GOLDEN = 0.618034
+
+
+class InRounds(Rule):
+    steps: int = setting(100_000, int, COUNT, traced=True)  # the last step gets a round
+    fit_every: int = setting(500, int, "[1, 65536]")
+    fits_a_doubling: int | None = setting(None, int, "[1, 16384]", unset="off")
+
+    default_steps: ClassVar[int] = 15_000
+    usual_rows: ClassVar[int] = 50_000  # of the buffer, at most
+    if_diverged: ClassVar[str] = "Raise regularizer"
+
+    @classmethod
+    def buffer_rows(cls, values: Mapping[str, Any]) -> int:
+        whole_run = -(-values["steps"] // _ROW_UNIT) * _ROW_UNIT
+        return values["buffer_size"] or min(whole_run, cls.usual_rows)
+
+    def lost_steps(self, steps: int) -> str | None:
+        periods = steps // ((self.fits_a_doubling or steps) * self.fit_every)
+        spacing = 1 << (max(periods, 1).bit_length() - 1)
+        longest = min(max(self.fit_every * spacing, self.warmup_steps), steps)
+        if longest <= self.rows:
+            return None
+        return (
+            f"up to {longest} steps pass between two fits and the buffer holds {self.rows}, so "
+            "some are never fitted. Raise buffer_size, or fit more often"
+        )
+
+    @property
+    def period(self) -> int:
+        return self.fit_every
+
+    @property
+    def workspace(self) -> int:
+        # The features and the next states' kernels, and the candidate atoms' kernels.
+        return 2 * (self.rows + BLOCK) + 8 * self.fit_every
+
+    def spacing(self, step: Array) -> Array | int:
+        """In periods, between the rounds around ``step``. It may grow, as a round's cost does."""
+        if self.fits_a_doubling is None:
+            return 1
+        periods = jnp.maximum(step // (self.fits_a_doubling * self.fit_every), 1)
+        return 1 << (31 - lax.clz(periods.astype(jnp.int32)))
+
+    def until_due(self, step: Array) -> Array:
+        period = self.fit_every * self.spacing(step)
+        left = period - step % period
+        return jnp.where(step < self.steps, jnp.minimum(left, self.steps - step), left)
+
+    def progress(self, step: Array) -> Array:
+        """The share of the run that is over."""
+        return jnp.minimum(step.astype(float) / self.steps, 1)
+
+    def observe(
+        self, agent: Agent, transition: Transition, step: Array, draws: Any
+    ) -> tuple[Agent, None]:
+        return agent.replace(buffer=replay.add(agent.buffer, transition)), None
+
+
+def round_key(seed: Array, step: Array) -> Array:
+    """A key that no step uses, from the seed's as plain numbers."""
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), ~step)
+
+
+def evenly_spread(number: Array) -> Array:
+    """The ``number``-th of a sequence that fills [0, 1) evenly, however soon it is cut off."""
+    return (number * _GOLDEN) % 1
+
+
+def concluded(
+    agent: Agent, policy: Policy, own: Any, mean_square: Array, sound: Array, due: Array
+) -> Agent:
+    """``agent`` with a round's result where that is ``sound``. Elsewhere it has diverged."""
+    new = agent.replace(
+        policy=policy,
+        table=table_of(policy),
+        own=own,
+        loss_sum=agent.loss_sum + 0.5 * mean_square,
+        loss_count=agent.loss_count + 1,
+    )
+    agent = select(due & sound, new, agent)
+    return agent.replace(fault=jnp.where(due & ~sound, DIVERGED, agent.fault))

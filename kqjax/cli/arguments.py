@@ -1,6 +1,7 @@
 """The commands' flags."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -16,6 +17,14 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # A later flag must not be able to break a script that abbreviated an earlier one.
         super().__init__(allow_abbrev=False, **options)
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A formula often starts with a minus sign, which would pass for a flag."""
+        words = list(sys.argv[1:] if args is None else args)
+        for i in reversed(range(len(words) - 1)):
+            if words[i] == "--reward" and not words[i + 1].startswith("--"):
+                words[i : i + 2] = [f"--reward={words[i + 1]}"]
+        return super().parse_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help")
@@ -66,6 +75,9 @@ def _resume(add: Add) -> None:
 
 def _fit(add: Add) -> None:
     _log(add)
+    add("--memory", type=value, metavar="N", help="past steps for the controller to keep, or auto")
+    add("--hold", type=value, metavar="ROWS", help="how long the controller holds each action")
+    add("--angles", nargs="*", metavar="COL", help="the observations that are angles")
     add("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
     add("--overwrite", action="store_true", help="replace the fit in DIR")
     add("--set", **_MANY, default=[], metavar="KEY=VALUE", help="change settings")
@@ -76,16 +88,19 @@ def _estimate(add: Add) -> None:
     add("folder", metavar="DIR", help="a run's or a fit's folder, or a policy file")
     _log(add)
     add("--index", type=int, default=0, help="which job (default: 0)")
-    add("--discount", type=float, default=0.99, help="of the return (default: 0.99)")
+    add("--discount", type=float, help="of the return (default: a fit's own, or 0.99)")
     add("--horizon", type=value, metavar="N", help="the steps that the return covers")
     _cache(add)
 
 
 def _log(add: Add) -> None:
-    add("file", metavar="FILE", help="CSV, .npz, HDF5, a Minari folder, or minari:ID")
+    add("file", nargs="+", metavar="FILE", help="CSV, Parquet, a folder, .npz, HDF5 or minari:ID")
     add("--observations", **_MANY, metavar="COL", help="the columns that were measured")
     add("--actions", **_MANY, metavar="COL", help="the columns that were then commanded")
-    add("--reward", metavar="COL", help="the column of that action's reward")
+    add("--reward", metavar="COL", help="the column of that action's reward, or a formula")
+    add("--track", **_MANY, metavar="COL=VALUE", help="a set point, or the column of one")
+    add("--effort", type=float, default=0.0, metavar="W", help="the weight on the actions' size")
+    add("--moves", type=float, metavar="W", help="the weight on their changes")
     add("--episode", metavar="COL", help="a column that changes with each episode")
     add("--time", metavar="COL", help="a column of seconds or dates, to find gaps by")
     add("--terminal", metavar="COL", help="a column that is true where nothing follows")
@@ -128,6 +143,12 @@ def _export(sub: argparse.ArgumentParser) -> None:
     size = sub.add_mutually_exclusive_group()
     size.add_argument("--atoms", type=int, metavar="N", help="compress to at most N atoms")
     size.add_argument("--budget", type=float, help="compress within this Hilbert distance")
+    size.add_argument("--max-bytes", type=int, metavar="N", help="compress to fit this much flash")
+    add = sub.add_argument
+    add("--env", metavar="SOURCE", help="the environment to check a compressed policy in")
+    add("--name", default="kqjax", help="what the C names begin with (default: kqjax)")
+    add("--valid", **_MANY, default=[], metavar="COL=LOW,HIGH", help="a reading outside is a fault")
+    add("--fallback", type=float, nargs="+", metavar="V", help="the action for a faulty reading")
 
 
 def _saved_run(add: Add) -> None:

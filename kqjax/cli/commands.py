@@ -44,21 +44,34 @@ def fit(args: argparse.Namespace) -> None:
     from kqjax.cli import tables
     from kqjax.storage.fit_folder import FitFolder
 
-    kqjax.tune_cpu(cache=not args.no_cache)
-    out = _unused_folder(args.file) if args.out is None else args.out
-    FitFolder(out).refuse_if_taken(args.overwrite)
-    settings = flags.settings(args.set)
-    policy = kqjax.fit(_read_log(args), out=out, overwrite=args.overwrite, **settings)
+    if not (args.observations or args.actions) and _list_columns(args):
+        return
+    _set_up_for_a_log(args)
+    out = _unused_folder(args.file[0]) if args.out is None else args.out
+    folder, settings = FitFolder(out), flags.settings(args.set)
+    folder.refuse_if_taken(args.overwrite)
+    wishes = {name: getattr(args, name) for name in ("memory", "hold", "angles")}
+    policy = kqjax.fit(_read_log(args), out=out, overwrite=args.overwrite, **wishes | settings)
     print(f"What matters:\n{policy.metric}")
-    tables.print_fit(FitFolder(out).report())
+    tables.print_fit(folder.report())
+    if folder.has_stretches():
+        from kqjax import plots
+
+        plots.held_out(out).savefig(folder.path / "held-out.png", dpi=120)
     print(f"{policy.order} atoms. Saved in {out}")
 
 
 def estimate(args: argparse.Namespace) -> None:
     """Estimate a saved policy's return from a log."""
-    kqjax.tune_cpu(cache=not args.no_cache)
-    policy = kqjax.load_policy(args.folder, args.index)
-    print(kqjax.estimate(policy, _read_log(args), discount=args.discount, horizon=args.horizon))
+    from kqjax.storage.fit_folder import FitFolder
+
+    _set_up_for_a_log(args)
+    policy, folder = kqjax.load_policy(args.folder, args.index), FitFolder(args.folder)
+    terms = {"discount": 0.99, "horizon": None}
+    if folder.exists() and args.discount is None:  # in the terms that the fit reported in
+        terms = {name: folder.report().get("estimate", terms)[name] for name in terms}
+    terms |= {name: getattr(args, name) for name in terms if getattr(args, name) is not None}
+    print(kqjax.estimate(policy, _read_log(args), **terms))  # type: ignore[arg-type]
 
 
 def evaluate(args: argparse.Namespace) -> None:
@@ -88,10 +101,13 @@ def evaluate(args: argparse.Namespace) -> None:
 def plot(args: argparse.Namespace) -> None:
     """Draw learning curves, and maps of the value and the policy."""
     from kqjax import plots
+    from kqjax.storage.fit_folder import FitFolder
 
     run = _saved_run(args.folder)
     policy, view = _policy(args.folder, run, args.index), {"axes": args.axes, "at": args.at}
     figures = {"curves.png": plots.curves(run)} if run else {}
+    if run is None and FitFolder(args.folder).has_stretches():
+        figures["held-out.png"] = plots.held_out(args.folder)
     figures["maps.png"] = plots.maps(policy, **view)
     animation = plots.rollout(policy, _environment(args, run), **view) if args.animate else None
     out = Path(args.out or args.folder).expanduser()
@@ -108,11 +124,24 @@ def export(args: argparse.Namespace) -> None:
     """Write one policy as a NumPy archive, an ONNX model or a C file."""
     if os.path.exists(os.path.expanduser(args.file)) and not args.overwrite:
         raise InputError(f"{args.file} exists. Choose another name, or pass --overwrite")
-    policy = kqjax.load_policy(args.folder, args.index)
-    if args.atoms is not None or args.budget is not None:
-        policy = policy.compress(atoms=args.atoms, budget=args.budget)
-    kqjax.save_policy(policy, args.file)
+    from kqjax.policies.checking import with_trial
+    from kqjax.runs.rollouts import trial
+    from kqjax.storage import export
+
+    policy, atoms = kqjax.load_policy(args.folder, args.index), args.atoms
+    if args.env:
+        config = kqjax.configure(args.env)
+        policy = with_trial(policy, trial(lambda: config))
+    if args.valid or args.fallback:
+        policy = policy.guarded(flags.ranges(args.valid), args.fallback)
+    if args.max_bytes is not None:
+        atoms = export.atoms_within(policy, args.max_bytes)
+    if atoms is not None or args.budget is not None:
+        policy = policy.compress(atoms=atoms, budget=args.budget)
+    kqjax.save_policy(policy, args.file, name=args.name)
     print(f"{args.file}: {policy.order} atoms")
+    if args.file.lower().endswith(".c"):
+        print(f"It takes {export.footprint(export.tables_of(policy))}.")
 
 
 def presets(args: argparse.Namespace) -> None:
@@ -121,20 +150,33 @@ def presets(args: argparse.Namespace) -> None:
         print(f"{name:14}{description}")
 
 
+def _set_up_for_a_log(args: argparse.Namespace) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    kqjax.tune_cpu(cache=not args.no_cache)
+
+
 def _read_log(args: argparse.Namespace) -> Any:
-    names = (
-        "observations",
-        "actions",
-        "reward",
-        "episode",
-        "time",
-        "terminal",
-        "encoding",
-        "decimal",
-    )
-    log = kqjax.read_log(args.file, **{name: getattr(args, name) for name in names})
+    names = ("observations", "actions", "reward", "effort", "moves", "episode", "time", "terminal")
+    options = {name: getattr(args, name) for name in (*names, "encoding", "decimal")}
+    log = kqjax.read_log(args.file, track=args.track and flags.set_points(args.track), **options)
     print(log)
     return log
+
+
+def _list_columns(args: argparse.Namespace) -> bool:
+    """Says whether the log is a table, and so has columns to list."""
+    from kqjax.cli import columns, tables
+    from kqjax.logs import read
+
+    source = read.located(args.file)
+    if read.array_reader(source):
+        return False
+    first = source[0] if isinstance(source, list) else source
+    found = columns.columns_of(read.sheets_of(first, [], args.encoding)[0], args.decimal)
+    tables.print_columns(found)
+    print("Nothing was fitted. Name the columns and the goal. This is a guess to start from:")
+    print(columns.command(args.file, found))
+    return True
 
 
 def _saved_run(folder: str) -> kqjax.Run | None:
@@ -197,7 +239,9 @@ def _new_run(args: argparse.Namespace) -> tuple[kqjax.Config, dict[str, Any]]:
 
 
 def _unused_folder(source: str) -> str:
-    stem = Path("runs") / re.sub(r"[^\w.-]", "-", re.sub(r"\.(toml|csv)$", "", Path(source).name))
+    stem = Path("runs") / re.sub(
+        r"[^\w.-]", "-", re.sub(r"\.(toml|csv|txt|parquet)$", "", Path(source).name)
+    )
     names = itertools.chain([str(stem)], (f"{stem}-{n}" for n in itertools.count(2)))
     return next(name for name in names if not os.path.exists(name))
 

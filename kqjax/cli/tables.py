@@ -8,8 +8,17 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from kqjax.offline.verdict import Verdict
 from kqjax.runs.estimate import Estimate
 from kqjax.runs.run import Run
+
+_BESIDE = {
+    "random_return": "random actions",
+    "constant_return": "a constant action",
+    "action_change": "action change a step",
+    "model_error": "model error, 1 step",
+    "model_drift": "16 steps",
+}
 
 
 def print_run(run: Run, folder: str) -> None:
@@ -44,7 +53,9 @@ def _print_ranking(run: Run) -> None:
 
 def _print_seeds(run: Run) -> None:
     results = run.summary["results"]
-    if run.config.bandwidth is None:
+    if results[0]["model_error"] is not None:
+        print(f"What matters to seed {results[0]['seed']}:\n{run.policy(0).metric}")
+    elif run.config.bandwidth is None:
         names = ["bandwidth", "value_min", "value_max", "prior", "capacity"]
         print("Chosen automatically:")
         _print(
@@ -60,12 +71,29 @@ def _print_seeds(run: Run) -> None:
     if len(rows) > 1:
         rows.append(["median", *(float(np.median(run.metrics[name][:, -1])) for name in names)])
     _print(["seed", "greedy return", "training return", "loss", "Bellman error", "order"], rows)
+    headings = {key: text for key, text in _BESIDE.items() if results[0][key] is not None}
+    if headings:
+        print("To compare with:")
+        _print(["seed", *headings.values()], ([x["seed"], *map(x.get, headings)] for x in results))
 
 
 def print_fit(report: dict[str, Any]) -> None:
     print(f"Fitted to {report['used']} transitions of {report['episodes']} episode(s).")
     if "estimate" in report:
         print(f"Estimated on the same log, which flatters it: {Estimate(**report['estimate'])}")
+    if "verdict" in report:
+        print(f"The controller takes, in this order: {', '.join(report['inputs'])}.")
+        for choice in report["chosen"]:
+            print(f"It {choice}.")
+        print(f"Verdict: {Verdict(**report['verdict'])}.")
+
+
+def print_columns(columns: list[Any]) -> None:
+    def row(name: str, values: np.ndarray) -> list[Any]:
+        ends = (values.min(), values.max()) if len(values) else (None, None)
+        return [name, *ends, len(np.unique(values)) or "text"]
+
+    _print(["column", "least", "greatest", "different values"], (row(*x) for x in columns))
 
 
 def print_returns(

@@ -47,7 +47,9 @@ def assemble(source: Any, overrides: dict[str, Any]) -> tuple[Config, dict[str, 
     given = _read_source(source)
     own = parse_all({k: x for k, x in given.items() if k not in (*lookup.KEYS, *overrides)})
     if isinstance(source, Config):
-        given["rule"] = RULES[source.rule].stand_in(overrides) or source.rule
+        leaves = RULES[source.rule].needs_a_stand_in(overrides)
+        if leaves or overrides.get("rule", source.rule) != source.rule:
+            given = _for_another_rule(source, given, own)
     for name, value in overrides.items():
         both_tables = isinstance(value, dict) and isinstance(given.get(name), dict)
         given[name] = {**given[name], **value} if both_tables else value
@@ -55,6 +57,14 @@ def assemble(source: Any, overrides: dict[str, Any]) -> tuple[Config, dict[str, 
         raise InputError(f'{source} names no environment. Add a line such as env = "Pendulum-v1"')
     same_task = isinstance(source, Config) and not overrides.keys() & lookup.KEYS
     return from_settings(given, source.task if same_task else None), own
+
+
+def _for_another_rule(config: Config, given: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Those of ``config``'s settings that another rule takes over."""
+    if config.rule != "model-based":  # the rules that fit Q have much the same defaults
+        return given | {"rule": "learned-metric"}
+    chosen = {*lookup.KEYS, "steps", *unused.not_default(config, own)} - {"rule"}
+    return {name: value for name, value in given.items() if name in chosen}
 
 
 def from_settings(given: dict[str, Any], task: Task | None = None) -> Config:

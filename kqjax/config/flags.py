@@ -42,6 +42,17 @@ def grid(items: list[str]) -> dict[str, list[Any]]:
     }
 
 
+def set_points(items: list[str]) -> dict[str, Any]:
+    """From COLUMN=TEXT. The column's name may hold a = itself."""
+    _pairs(items)
+    return {name.strip(): text.strip() for name, _, text in (x.rpartition("=") for x in items)}
+
+
+def ranges(items: list[str]) -> dict[Any, Any]:
+    """From COLUMN=LOW,HIGH."""
+    return {name: value(text) for name, text in set_points(items).items()}
+
+
 def _pairs(items: list[str]) -> list[tuple[str, str]]:
     for item in items:
         if "=" not in item:

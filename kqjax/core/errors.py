@@ -1,9 +1,12 @@
 """The exceptions and the warning that kqjax raises on purpose."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,6 +19,22 @@ class TrainingWarning(UserWarning):
 
 class WorkerExit(RuntimeError):
     """A worker process ended in the middle of its work."""
+
+
+@contextlib.contextmanager
+def told() -> Iterator[list[str]]:
+    """Passes warnings on at its end, and adds those of kqjax to its list."""
+    said: list[str] = []
+    caught: Any = []
+    try:
+        with warnings.catch_warnings(
+            record=True, action="always", category=TrainingWarning
+        ) as caught:
+            yield said
+    finally:
+        said += [str(x.message) for x in caught if x.category is TrainingWarning]
+        for x in caught:
+            warnings.warn(x.message, stacklevel=4)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from kqjax.engines import engine, hosts, memory
-from kqjax.engines.engine import Clock, Work
+from kqjax.engines.engine import PLAIN, Clock, Work
 from kqjax.engines.programs import Named, Shelf
 from kqjax.envs.task import DeviceTask
 from kqjax.learners.agent import DIVERGED
@@ -25,18 +25,8 @@ from kqjax.training.plan import Plan
 from kqjax.training.state import State, fresh, grow
 
 _SPLIT = PartitionSpec("seeds")
-# Options of XLA's CPU compiler. The first saves a third of its time, and slows the program.
+# An option of XLA's CPU compiler. It saves a third of its time, and slows the program.
 _LIGHT: dict[str, Any] = {"xla_backend_optimization_level": 1}
-# These save more, and speed up one seed of the Gaussian kernel. They slow the Matérn kernel's fits,
-# and jaxlib knows the old emitters only up to 0.10.
-_PLAIN: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
-if jax.__version_info__ >= (0, 11):
-    _PLAIN = {}
 
 
 class DeviceEngine:
@@ -111,6 +101,11 @@ class DeviceEngine:
         self.clock.evaluation_seconds += time.perf_counter() - start
         return found
 
+    def baselines(self) -> Arrays:
+        function = self._compiled(self._in_waves(_baselines), self._state, self._evaluation)
+        self._state, values = function(self._plans, self._state, self._evaluation)
+        return self._collect(values)
+
     def snapshot(self) -> Arrays:
         return self._collect(states.flatten(self._state))
 
@@ -130,7 +125,8 @@ class DeviceEngine:
         return memory.largest_wave(self._plan, capacity, lanes, self._free, held_out)
 
     def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
-        plain = self._wave == 1 and self._plan.rule.approximator.kernel == "gaussian"
+        rule = self._plan.rule
+        plain = rule.is_large or (self._wave == 1 and rule.approximator.kernel == "gaussian")
         return _in_waves(function, self._mesh, self._wave, plain, self._alias)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
@@ -172,6 +168,11 @@ def _report(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str,
     return state, values | evaluation.score(plan.task, plan.rule.values, how, state)
 
 
+def _baselines(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str, Array]]:
+    assert isinstance(plan.task, DeviceTask)
+    return state, evaluation.baseline_returns(plan.task, how, state)
+
+
 def _sharded(function: Callable[..., Any], mesh: Mesh, on_cpu: dict, **options: Any) -> Any:
     options["compiler_options"] = on_cpu if mesh.devices.flat[0].platform == "cpu" else {}
     # Seeds never communicate, so there is nothing for check_vma to check.
@@ -184,12 +185,12 @@ def _starter(mesh: Mesh) -> Any:
     def start(plan: Plan, seed: Array, spare: Array) -> State:
         return _retire(fresh(plan, jax.random.key(seed)), spare, jnp.where)
 
-    return _sharded(jax.vmap(start), mesh, _LIGHT | _PLAIN)
+    return _sharded(jax.vmap(start), mesh, _LIGHT | PLAIN)
 
 
 @functools.cache
 def _grower(mesh: Mesh, capacity: int) -> Any:
-    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh, _LIGHT | _PLAIN)
+    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh, _LIGHT | PLAIN)
 
 
 @functools.cache
@@ -220,6 +221,7 @@ def _in_waves(
         return batch, jax.tree.map(lambda x: x.reshape(lanes, *x.shape[2:]), results)
 
     all_waves.__name__ = alias
-    options = _PLAIN if plain else _LIGHT if function is _report else {}
+    options = PLAIN if plain else _LIGHT if function is _report else {}
+    options = _LIGHT | PLAIN if function is _baselines else options
     jitted = _sharded(all_waves, mesh, options, donate_argnums=1)
     return Named(f"{function.__name__}, {wave} at a time", jitted.lower)

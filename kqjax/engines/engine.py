@@ -1,6 +1,7 @@
 """What the driver asks of whatever does the training, and what both kinds share."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,28 @@ from kqjax.training.plan import Plan
 from kqjax.training.state import State, report
 
 BATCHINGS = ("auto", "sequential", "vmap")
+# Options of XLA's CPU compiler that halve its time and memory, and speed up one seed of the
+# Gaussian kernel. They slow the Matérn kernel's fits of Q, and jaxlib knows the old emitters only
+# up to 0.10.
+PLAIN: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+if jax.__version_info__ >= (0, 11):
+    PLAIN = {}
+
+
+def plainly_jitted(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """``jax.jit``, with ``PLAIN`` on a CPU. Which device there is, is asked at the first call."""
+
+    @functools.cache
+    def jitted() -> Any:
+        on_cpu = jax.default_backend() == "cpu"
+        return jax.jit(function, compiler_options=PLAIN if on_cpu else {}, **options)
+
+    return functools.wraps(function)(lambda *args: jitted()(*args))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +110,9 @@ class Engine(Protocol):
     def report(self) -> Arrays:
         """Evaluate, and give the metrics since the last report."""
 
+    def baselines(self) -> Arrays:
+        """The returns of random and of constant actions, from the starts that evaluation uses."""
+
     def snapshot(self) -> Arrays:
         """The whole state, from which the engine can be made again, even after an exception."""
 
@@ -109,8 +135,9 @@ def status(plan: Plan, state: State) -> tuple[State, dict[str, Array]]:
         "value_max": high,
         "capacity": jnp.int32(f.capacity),
         "fault": state.agent.fault,
+        "reward_seen": jnp.any(state.agent.rewards.low < state.agent.rewards.high),
     }
-    return state, metrics._asdict() | chosen
+    return state, metrics._asdict() | chosen | plan.rule.report(state.agent)
 
 
 def next_capacity(rule: Rule, capacity: int) -> int:

@@ -57,6 +57,9 @@ class HostEngine:
         self.clock.evaluation_seconds += self._everywhere("evaluate")[1]
         return self._collect("report")
 
+    def baselines(self) -> Arrays:
+        return self._collect("baselines")
+
     def snapshot(self) -> Arrays:
         return self._collect("snapshot")
 

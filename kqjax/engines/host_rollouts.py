@@ -10,19 +10,40 @@ import numpy as np
 from kqjax.envs import running_statistics
 from kqjax.envs.host import HostEnv
 from kqjax.learners.replay import Transition
-from kqjax.policies.policy import Policy, greedy, table_of
+from kqjax.policies import acting
+from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import Domain
+from kqjax.training import baselines
+from kqjax.training.evaluation import Episodes
 
-_table = jax.jit(table_of)
-_greedy = jax.jit(lambda policy, obs, table: greedy(policy, obs, table)[0])
+# Starts an episode, and gives the function from its readings to its actions' codes.
+Controller = Callable[[], Callable[[Any], np.ndarray]]
+_prepare, _act = jax.jit(acting.prepare), jax.jit(acting.act)
 
 
-def episode(policy: Policy, obs: Any, move: Callable[[Any], Any], horizon: int) -> Iterator[tuple]:
+def greedy(policy: Policy) -> Controller:
+    prepared = _prepare(policy)
+
+    def start() -> Callable[[Any], np.ndarray]:
+        memory = acting.at_rest(policy)
+
+        def act(reading: Any) -> np.ndarray:
+            nonlocal memory
+            code, memory = _act(policy, prepared, memory, np.asarray(reading, policy.prior.dtype))
+            return np.asarray(code)
+
+        return act
+
+    return start
+
+
+def episode(
+    controller: Controller, obs: Any, move: Callable[[Any], Any], horizon: int
+) -> Iterator[tuple]:
     """Each step's observation, action and reward, and whether the episode ended there."""
-    table = _table(policy)
+    act = controller()
     for _ in range(horizon):
-        code = np.asarray(_greedy(policy, np.asarray(obs, policy.prior.dtype), table))
-        outcome = move(code)
+        outcome = move(code := act(obs))
         ended = bool(outcome.terminated or outcome.truncated)
         yield obs, code, float(outcome.reward), ended
         if ended:
@@ -30,16 +51,29 @@ def episode(policy: Policy, obs: Any, move: Callable[[Any], Any], horizon: int) 
         obs = outcome.obs
 
 
-def returns(
-    env: HostEnv, policy: Policy, count: int, horizon: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The return of each of ``count`` episodes, and whether it was cut at ``horizon``."""
-    totals, cut = np.zeros(count), np.zeros(count, bool)
+def episodes(env: HostEnv, controller: Controller, count: int, horizon: int) -> Episodes:
+    found, extent = [], env.task.actions.domain.extent
     with running_statistics.frozen(env.env):
         for i in range(count):
-            for _, _, reward, ended in episode(policy, env.start(i), env.move, horizon):
-                totals[i], cut[i] = totals[i] + reward, not ended
-    return totals, cut
+            _, codes, rewards, ended = zip(
+                *episode(controller, env.start(i), env.move, horizon), strict=True
+            )
+            travel = np.sum(np.abs(np.diff(codes, axis=0)) / extent) / len(extent)
+            found.append((sum(rewards), not ended[-1], travel, len(codes) - 1))
+    return Episodes(*map(np.array, zip(*found, strict=True)))
+
+
+def baseline_returns(env: HostEnv, count: int, horizon: int) -> dict[str, Any]:
+    domain, rng = env.task.actions.domain, np.random.default_rng(0)
+    random = np.asarray(domain.from_uniform(jnp.asarray(rng.random((1024, domain.dimension)))))
+
+    def always(code: np.ndarray) -> Controller:
+        return lambda: lambda _: random[rng.integers(len(random))] if np.isnan(code[0]) else code
+
+    def returns(codes: np.ndarray, count: int) -> np.ndarray:
+        return np.array([episodes(env, always(x), count, horizon).returns.mean() for x in codes])
+
+    return baselines.measure(returns, env.task.actions, count, np)
 
 
 def held_out(env: HostEnv, actions: Domain, runs: int, length: int, seed: int) -> Transition:

@@ -19,7 +19,7 @@ from kqjax.engines.engine import Clock, Work
 from kqjax.envs import running_statistics
 from kqjax.envs.device import Outcome
 from kqjax.envs.host import HostEnv
-from kqjax.envs.task import HostTask
+from kqjax.envs.task import HostTask, Task
 from kqjax.learners.replay import Transition
 from kqjax.storage import states
 from kqjax.storage.states import Arrays
@@ -59,20 +59,30 @@ class HostSeeds:
     def evaluate(self) -> None:
         """The part of a report that uses the simulator. It may fail, so it changes no state."""
         for job in self._jobs:
-            # Running statistics belong to the environment that was trained in.
-            env = job.env.env if running_statistics.wrappers(job.env.env) else self._task.env
             horizon = self._how.horizon(self._task, job.env.longest)
-            job.scores = {"eval_return": np.nan, "eval_horizon": horizon, "cut_episodes": 0}
+            job.scores = dict.fromkeys(("eval_return", "action_change"), np.nan)
+            job.scores |= {"eval_horizon": horizon, "cut_episodes": 0}
             if self._how.held_out_steps and job.held_out is None:
-                walks = self._borrow(env, job.seed, _HELD_OUT)
+                walks = self._borrow(job, self._task, _HELD_OUT)
                 actions, shape = self._task.actions.domain, self._how.held_out_shape
                 job.held_out = host_rollouts.held_out(walks, actions, *shape, job.seed)
                 job.eval_steps += walks.steps
             if self._how.eval_episodes:
-                trials, count = self._borrow(env, job.seed, _EVALUATION), self._how.eval_episodes
-                returns, cut = host_rollouts.returns(trials, job.state.policy, count, horizon)
-                job.scores |= {"eval_return": returns.mean(), "cut_episodes": cut.sum()}
+                trials = self._borrow(job, self._task.bare, _EVALUATION)
+                controller = host_rollouts.greedy(job.state.policy)
+                found = host_rollouts.episodes(trials, controller, self._how.eval_episodes, horizon)
+                job.scores |= found.scores()
                 job.eval_steps += trials.steps
+
+    def baselines(self) -> list[dict[str, Any]]:
+        rows = []
+        for job in self._jobs:
+            trials = self._borrow(job, self._task.bare, _EVALUATION)
+            horizon = self._how.horizon(self._task, job.env.longest)
+            found = host_rollouts.baseline_returns(trials, self._how.eval_episodes, horizon)
+            job.eval_steps += trials.steps
+            rows.append(found | {"eval_steps": job.eval_steps})
+        return rows
 
     def report(self) -> list[dict[str, Any]]:
         rows = []
@@ -148,7 +158,7 @@ class HostSeeds:
             if reached % _STRETCH == 0:
                 stretch = self._call(_draw, job)
             if told[-1]:
-                job.state = self._call(_consolidate, job)
+                job.state = self._call(_consolidator(job.plan.rule.is_large), job)
                 told = np.asarray(self._call(_next, job, stretch))
 
     def _take_turn(self, job: _Job) -> None:
@@ -176,9 +186,11 @@ class HostSeeds:
                 )
         job.displaced = job.restored = False
 
-    def _borrow(self, env: Any, *entropy: int) -> HostEnv:
+    def _borrow(self, job: _Job, task: Task, series: int) -> HostEnv:
+        # Running statistics belong to the environment that was trained in.
+        env = job.env.env if running_statistics.wrappers(job.env.env) else self._task.env
         self._displace(env)
-        return HostEnv(self._task, env, *entropy)
+        return HostEnv(task, env, job.seed, series)
 
     def _displace(self, env: Any) -> None:
         for job in self._jobs:
@@ -237,9 +249,13 @@ def _step(plan: Plan, state: State, stretch: step.Noise, packed: Array) -> tuple
     return state, _ahead(plan, state, stretch.at(index + 1), due)
 
 
-@_in_place
-def _consolidate(plan: Plan, state: State) -> State:
-    return step.consolidate(plan.rule, state, jnp.array(True))
+@functools.cache
+def _consolidator(plain: bool) -> Any:
+    def consolidate(plan: Plan, state: State) -> State:
+        return step.consolidate(plan.rule, state, jnp.array(True))
+
+    options = engine.PLAIN if plain and jax.default_backend() == "cpu" else {}
+    return _in_place(consolidate, compiler_options=options)
 
 
 @_in_place

@@ -8,6 +8,7 @@ from jax import Array
 
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import when
+from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Numbers
 from kqjax.envs.task import DeviceTask, Task
 
@@ -23,7 +24,13 @@ class Outcome(NamedTuple):
 
 
 def reset(task: DeviceTask, params: Any, key: Array) -> tuple[Array, Any]:
-    """An observation's code, and the environment's state with firm dtypes."""
+    """An observation's code, and the environment's state with firm dtypes.
+
+    Where the task has a memory, that state is a pair, whose second part is the last observation.
+    """
+    if task.memory:
+        reading, state = reset(task.bare, params, key)
+        return (first := task.memory.begin(reading, jnp)), (state, first)
     obs, state = task.env.reset(key, params)
     # Environments reset with Python's 0 where a step gives an array, and loops need one type.
     action = task.actions.decode(jnp.zeros(task.actions.domain.width))
@@ -33,6 +40,10 @@ def reset(task: DeviceTask, params: Any, key: Array) -> tuple[Array, Any]:
 
 def move(task: DeviceTask, params: Any, key: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
     """Take the action ``code``. If the episode ends, the state is of no further use."""
+    if task.memory:
+        return _remembered(
+            task.memory, state[1], code, *move(task.bare, params, key, state[0], code)
+        )
     raw = _raw_step(task, params, key, state, task.actions.decode(code))
     obs, after, reward, terminated, truncated, final_obs = raw
     terminated, truncated = (jnp.reshape(x, ()).astype(bool) for x in (terminated, truncated))
@@ -45,6 +56,9 @@ def step(
     task: DeviceTask, params: Any, keys: Array, state: Any, code: Array, branch: Any = when
 ) -> tuple[Any, Outcome]:
     """``move``, and start a new episode if this one ends. ``keys`` holds two."""
+    if task.memory:
+        stepped = step(task.bare, params, keys, state[0], code, branch)
+        return _remembered(task.memory, state[1], code, *stepped)
     state, outcome = move(task, params, keys[0], state, code)
     if not _is_plain(task.env):
         return state, outcome
@@ -55,6 +69,14 @@ def step(
 
     obs, state = branch(outcome.terminated | outcome.truncated, restart, (outcome.obs, state))
     return state, outcome._replace(obs=obs)
+
+
+def _remembered(
+    memory: Memory, last: Array, code: Array, state: Any, outcome: Outcome
+) -> tuple[Any, Outcome]:
+    final = memory.advance(last, code, outcome.final_obs, jnp)
+    obs = jnp.where(outcome.terminated | outcome.truncated, memory.begin(outcome.obs, jnp), final)
+    return (state, obs), outcome._replace(final_obs=final, obs=obs)
 
 
 def _is_plain(env: Any) -> bool:

@@ -23,7 +23,7 @@ class HostEnv:
     """
 
     def __init__(self, task: Task, env: Any, *entropy: int) -> None:
-        self._task, self.env, self._entropy = task, env, entropy
+        self.task, self.env, self._entropy = task, env, entropy
         self.episode = 0
         self.codes: list[np.ndarray] = []
         self._trail: list[np.ndarray] = []  # this episode's observations, if they are known
@@ -40,28 +40,28 @@ class HostEnv:
             if _takes_a_seed(self.env.unwrapped.reset):
                 raise
             raise InputError(
-                f"{self._task.name}'s reset takes no seed. {_OLD_GYM}; step then gives "
+                f"{self.task.name}'s reset takes no seed. {_OLD_GYM}; step then gives "
                 "terminated and truncated"
             ) from error
         if not (isinstance(result, tuple) and len(result) == 2):
-            raise InputError(f"{self._task.name}'s reset must give (obs, info). {_OLD_GYM}")
-        obs = self._observe(result[0])
+            raise InputError(f"{self.task.name}'s reset must give (obs, info). {_OLD_GYM}")
+        obs = self._observe(result[0], None)
         self.episode, self.codes, self._trail = episode, [], [obs]
         return obs
 
     def move(self, code: np.ndarray) -> Outcome:
         """Take the action ``code``."""
-        action = self._task.actions.decode(code, np)
+        action = self.task.actions.decode(code, np)
         result = self.env.step(int(action) if self._is_int else action)
         if len(result) != 5:
             raise InputError(
-                f"{self._task.name}'s step gives {len(result)} values, not obs, reward, "
+                f"{self.task.name}'s step gives {len(result)} values, not obs, reward, "
                 "terminated, truncated and info, so a failure cannot be told from a time limit. "
                 f"{_OLD_GYM}"
             )
-        obs, reward = self._observe(result[0]), np.asarray(result[1], float)
+        obs, reward = self._observe(result[0], code), np.asarray(result[1], float)
         if reward.size != 1:
-            raise InputError(f"{self._task.name}'s reward must be one number, not {result[1]!r}")
+            raise InputError(f"{self.task.name}'s reward must be one number, not {result[1]!r}")
         self.steps += 1
         fields: Any = (reward.item(), obs, bool(result[2]), bool(result[3]), obs)
         return Outcome(*fields)
@@ -93,11 +93,16 @@ class HostEnv:
         finally:
             self.codes, self._trail = codes, trail
 
-    def _observe(self, obs: Any) -> np.ndarray:
-        code = np.array(observe(self._task, obs, np))  # a copy: environments reuse their arrays
-        domain = self._task.observations.domain
+    def _observe(self, obs: Any, action: np.ndarray | None) -> np.ndarray:
+        """``action`` led to ``obs``, unless that is an episode's first."""
+        code = np.array(observe(self.task.bare, obs, np))  # a copy: environments reuse their arrays
+        domain, memory = self.task.observations.domain, self.task.memory
+        if memory:
+            first = action is None
+            code = memory.begin(code, np) if first else memory.advance(self._last, action, code, np)
+            self._last: np.ndarray = code
         if CATEGORY in domain.kinds and code[domain.hot].sum() != domain.kinds.count(CATEGORY):
-            raise InputError(f"{self._task.name} observes {obs!r}, which is outside its space")
+            raise InputError(f"{self.task.name} observes {obs!r}, which is outside its space")
         return code
 
 

@@ -15,18 +15,23 @@ import numpy as np
 from kqjax.core.errors import InputError, first_line, suggest
 from kqjax.core.imports import import_without
 from kqjax.core.settings import number
+from kqjax.envs.memory import Memory
 from kqjax.envs.sources import SOURCES
 from kqjax.envs.sources.origin import Origin
 from kqjax.envs.task import MOST_OBSERVATIONS, Task
 
-KEYS = ("env", "env_params", "train_env_params", "action_limit")
+KEYS = ("env", "env_params", "train_env_params", "action_limit", "memory")
 GYMNASIUM = "gymnasium:"
 OBJECT = "<object> "  # stands in a saved config for an environment that has no name to find it by
 _NAMED: dict[Any, tuple[Any, Task]] = {}
 
 
 def make_task(
-    env: Any, env_params: Any = None, train_env_params: Any = None, action_limit: Any = 1.0
+    env: Any,
+    env_params: Any = None,
+    train_env_params: Any = None,
+    action_limit: Any = 1.0,
+    memory: Any = 0,
 ) -> Task:
     """The task for an id, a ``module:Name``, a factory, an environment, or gymnax's pair."""
     if isinstance(env, tuple) and len(env) == 2:
@@ -36,6 +41,7 @@ def make_task(
         "env_params": _as_table("env_params", env_params),
         "train_env_params": _as_table("train_env_params", train_env_params),
         "action_limit": number("action_limit", action_limit, float, "(0, inf)"),
+        "memory": number("memory", memory, int, f"[0, {MOST_OBSERVATIONS}]"),
     }
     if not isinstance(env, str):
         kind = env if _is_factory(env) else type(getattr(env, "unwrapped", env))
@@ -165,7 +171,12 @@ def _from_object(env: Any, origin: Origin) -> Task:
             raise InputError(f"cannot make {origin.name}: {first_line(error)}") from error
     for adapt in SOURCES:
         if task := adapt(env, origin):
-            return task
+            past = origin.description["memory"]
+            return (
+                task.remembering(Memory(task.observations, task.actions, past, past))
+                if past
+                else task
+            )
     cure = ""
     if hasattr(env, "step") and hasattr(env, "reset"):
         cure = ". Subclass gymnasium.Env, or wrap an old Gym environment with Shimmy"

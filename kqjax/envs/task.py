@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 from kqjax.core.errors import InputError
+from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Space
 
 MOST_OBSERVATIONS, MOST_ACTIONS = 64, 12  # dimensions; a category counts as one
@@ -20,6 +22,7 @@ class Task:
     actions: Space
     time_limit: int | None = None  # the steps of an episode, where the environment declares them
     given: Any = None  # the user's object or factory, where ``description`` cannot name it
+    memory: Memory | None = None  # from the environment's own observations to ``observations``
 
     def __post_init__(self) -> None:
         seen, done = self.observations.domain, self.actions.domain
@@ -46,6 +49,16 @@ class Task:
     @property
     def name(self) -> str:
         return str(self.description["env"])
+
+    def remembering(self, memory: Memory) -> Self:
+        return dataclasses.replace(self, observations=memory.space, memory=memory)
+
+    @cached_property
+    def bare(self) -> Self:
+        """With the environment's own observations."""
+        if self.memory is None:
+            return self
+        return dataclasses.replace(self, observations=self.memory.readings, memory=None)
 
     @property
     def obs_size(self) -> int:

@@ -10,9 +10,11 @@ from kqjax.learners.fitted.value_gradient import ValueGradient
 from kqjax.learners.paper.hybrid import Hybrid
 from kqjax.learners.paper.kq import KQ
 from kqjax.learners.paper.semi_gradient import SemiGradient
+from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.learners.rule import Rule
 
 RULES: dict[str, type[Rule]] = {
+    "model-based": ModelBased,
     "value-gradient": ValueGradient,
     "learned-metric": LearnedMetric,
     "least-squares": LeastSquares,

@@ -77,6 +77,7 @@ class Approximator(Settings):
             actions=task.actions,
             starts=self.action_starts,
             ascent_steps=self.ascent_steps,
+            memory=task.memory,
         )
 
 

@@ -36,6 +36,7 @@ class Rule(Settings):
     action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range
     fills_from_the_front: ClassVar[bool] = False  # so that it can work on the first slots alone
     backs_up_on_a_grid: ClassVar[bool] = False  # even where the best action has a closed form
+    is_large: ClassVar[bool] = False  # as a program, so that it pays to compile it plainly
     rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Set value_max to the largest return, or lower step_size"
     if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure
@@ -46,9 +47,9 @@ class Rule(Settings):
         return True
 
     @classmethod
-    def stand_in(cls, changes: Mapping[str, Any]) -> str | None:
-        """The rule that takes over a config of this one, if this one cannot take ``changes``."""
-        return None
+    def needs_a_stand_in(cls, changes: Mapping[str, Any]) -> bool:
+        """Whether another rule must take over a config of this one, to make these ``changes``."""
+        return False
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -164,6 +165,10 @@ class Rule(Settings):
     def calibrate(self, agent: Agent) -> Kernel:
         """The kernel with automatic bandwidths, at the end of the warm-up."""
         return calibrated(agent.policy, agent.buffer)
+
+    def report(self, agent: Agent) -> dict[str, Array]:
+        """What the rule has to say of a seed, for the summary."""
+        return {}
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         """The work done once a period. Lanes where ``due`` is unset must stay as they are."""

@@ -23,6 +23,16 @@ def tidy(text: str) -> str:
     return re.sub(r'^="(.*)"$|^\'(?=[-+.\d])', lambda found: found[1] or "", text)
 
 
+def folded(text: str) -> str:
+    return tidy(text).casefold()
+
+
+def is_number(text: str) -> bool:
+    """Under either decimal mark."""
+    values = (_number(text, mark, other) for mark, other in ((".", ","), (",", ".")))
+    return any(value is not None and np.isfinite(value) for value in values)
+
+
 def is_missing(text: str) -> bool:
     return text.casefold() in _MISSING or text.startswith("#")  # #N/A, #DIV/0! and their like
 
@@ -103,7 +113,9 @@ def times(cells: list[str], place: Place) -> list[np.ndarray]:
     texts = pd.Series([None if is_missing(text) else text for text in tidied], dtype=object)
     if texts.isna().all():
         return [np.full(len(cells), np.nan)]
-    if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d*)?", first := texts.dropna().iloc[0]):
+    if re.match(r"-?\d+ days?\b|-?P\d*D?T", first := texts.dropna().iloc[0]):  # pandas' durations
+        readings = [pd.to_timedelta(texts, errors="coerce")]
+    elif re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d*)?", first):
         hours = "" if first.count(":") == 2 else "0:"
         readings = [pd.to_timedelta(hours + texts, errors="coerce")]
     else:

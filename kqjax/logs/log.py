@@ -9,6 +9,8 @@ from kqjax.core.errors import InputError
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import Numbers, Space
 from kqjax.envs.task import Task
+from kqjax.logs import screening
+from kqjax.logs.goal import Goal
 from kqjax.rkhs.domain import CATEGORY
 
 NAME = "the logged data"
@@ -29,6 +31,8 @@ class Log:
     # The rest is internal.
     starts: np.ndarray  # which rows begin an episode
     task: Task
+    goal: Goal | None = None  # where the rewards were worked out, and not logged
+    warnings: tuple[str, ...] = ()  # that reading it gave
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -66,6 +70,10 @@ def from_rows(
     last = np.arange(len(obs)) == len(obs) - 1
     breaks = breaks | {"episode ends": breaks.get("episode ends", False) | last}
     ended = breaks["episode ends"] | (terminal == 1)
+    if next_obs is None and not ended[:-1].any():
+        explained = np.any(list(breaks.values()), axis=0)
+        breaks["resets"] = screening.unmarked_resets(obs, explained)
+        ended = ended | breaks["resets"]
     if next_obs is None:
         next_obs = np.where((terminal == 1)[:, None], obs, np.roll(obs, -1, axis=0))
         causes = {cause: marked & (terminal != 1) for cause, marked in breaks.items()}
@@ -122,4 +130,6 @@ def _action_space(action: np.ndarray, names: tuple[str, ...]) -> Numbers:
         counted = names and len(seen) <= _MOST_CHOICES and np.all(np.diff(seen) == 1)
         if action.dtype.kind in "biu" or (counted and len(seen) > 1 and seen[0] % 1 == 0):
             return Numbers.finite(int(seen[-1]) - int(seen[0]) + 1, int(seen[0]), names)
+    labels = list(names) or [f"action[{i}]" for i in range(low.size)]
+    screening.modes_with_gaps(action.reshape(len(action), -1), labels)
     return Numbers.box(low, high, names)

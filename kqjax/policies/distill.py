@@ -5,35 +5,35 @@ bandwidths all move, to lower the regret of the small policy's actions under the
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
-from kqjax.policies import teaching
+from kqjax.policies import actors, teaching
 from kqjax.policies.policy import Policy
 from kqjax.policies.teaching import Lessons
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import KernelExpansion, from_atoms
 from kqjax.rkhs.kernels import Kernel
 
-_STATES, _STEPS, _BATCH = 8192, 4000, 256
-_RATE, _TEMPERATURE, _LEVEL = 0.02, 0.1, 1.0
+_STATES, _STEPS = 8192, 4000
+_TEMPERATURE, _LEVEL = 0.1, 1.0
 _RIDGE = 1.0  # large weights that cancel would make every move of an atom a large one
 
 
-def distill(teacher: Policy, atoms: int, visited: np.ndarray | None) -> Policy:
+def distill(teacher: Policy, atoms: int, visited: np.ndarray | None, seed: int = 0) -> Policy:
     """``visited`` holds the codes of observations that matter most."""
     obs = teaching.around_atoms(teacher, _STATES)
     if visited is not None:  # half of them, since a small policy will stray a little
-        obs[::2] = visited[np.random.default_rng(0).integers(len(visited), size=_STATES // 2)]
+        obs[::2] = visited[np.random.default_rng(seed).integers(len(visited), size=_STATES // 2)]
+    if actors.is_actor(teacher):
+        return actors.smaller(teacher, atoms, obs, seed)
     taught = teaching.lessons(teacher, obs)
     prior = float(taught.q.mean())
     f = teaching.fitted(
-        teacher.expansion.kernel, _spread_out(teacher, atoms), taught, prior, _RIDGE
+        teacher.expansion.kernel, _spread_out(teacher, atoms, seed), taught, prior, _RIDGE
     )
     kernel, centers, weights, level = _descend(
         f, taught, prior, teacher.observations.domain, teacher.actions.domain
@@ -42,13 +42,13 @@ def distill(teacher: Policy, atoms: int, visited: np.ndarray | None) -> Policy:
     return teacher.replace(expansion=moved, prior=level)
 
 
-def _spread_out(teacher: Policy, count: int) -> np.ndarray:
+def _spread_out(teacher: Policy, count: int, seed: int) -> np.ndarray:
     """Atoms, each the furthest from those before. KOMP's choice can leave whole regions bare."""
     points, kernel = teaching.atoms_of(teacher), teacher.expansion.kernel
     gram = np.asarray(jax.jit(type(kernel).__call__)(kernel, points, points.T), float)
     apart = gram.diagonal() + gram.diagonal()[:, None] - 2 * gram
     np.fill_diagonal(apart, -1)
-    chosen = [int(apart.sum(1).argmin())]
+    chosen = [int(np.argsort(apart.sum(1))[seed % len(points)])]
     while len(chosen) < count:
         chosen.append(int(apart[chosen].min(0).argmax()))
     return points[chosen]
@@ -92,14 +92,6 @@ def _descend(
         disagreement = -jnp.sum(jax.nn.softmax(theirs) * ours, -1).mean()
         return disagreement + _LEVEL * jnp.mean(((level + q - taught.q[rows]) / unit) ** 2)
 
-    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0, _RATE, _STEPS // 20, _STEPS))
-
-    def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
-        p, state = carry
-        rows = jax.random.randint(key, (_BATCH,), 0, len(taught.obs))
-        updates, state = optimizer.update(jax.grad(loss)(p, rows), state)
-        return (optax.apply_updates(p, updates), state), None
-
     like = {
         "centers": f.centers,
         "weights": f.weights,
@@ -108,7 +100,4 @@ def _descend(
         "prior": gap,
     }
     start = jax.tree.map(jnp.zeros_like, like)
-    (p, _), _ = lax.scan(
-        step, (start, optimizer.init(start)), jax.random.split(jax.random.key(0), _STEPS)
-    )
-    return model(p)
+    return model(actors.descended(loss, start, len(taught.obs), _STEPS))

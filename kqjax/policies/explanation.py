@@ -17,7 +17,7 @@ class Explanation:
 
     q: float  # prior + contributions.sum() + rest
     prior: float
-    rest: float  # what the atoms not listed add
+    rest: float  # what the atoms not listed add, and a linear term if there is one
     coverage: float  # 1 on an atom; near 0 far from all of them, where Q is just the prior
     observations: Any  # in the environment's own form, as a batch
     actions: Any

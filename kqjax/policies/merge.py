@@ -8,7 +8,7 @@ import numpy as np
 
 from kqjax.core.errors import InputError
 from kqjax.envs.spaces import outline
-from kqjax.policies import teaching
+from kqjax.policies import actors, teaching
 from kqjax.policies.policy import Policy
 
 _STATES_AN_ATOM, _NEIGHBOURS = 16, 4
@@ -47,6 +47,8 @@ def merge(policies: Sequence[Policy]) -> Policy:
         parts.append(jax.tree.map(lambda x, mine=mine: x[mine], teaching.lessons(policy, obs)))
         kept.append(atoms[owner][belongs(atoms[owner][:, :size], owner)])
     taught = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
+    if all(map(actors.is_actor, policies)):
+        return actors.through(first, kernel, np.concatenate(kept)[:, :size], taught)
     prior = min(float(policy.prior) for policy in policies)
     f = teaching.fitted(kernel, np.concatenate(kept), taught, prior, _RIDGE)
     return first.replace(expansion=f, prior=jnp.asarray(prior, float))
@@ -56,5 +58,6 @@ def _kind(policy: Policy) -> str:
     domain = policy.actions.domain
     return (
         f"a {type(policy.expansion.kernel).__name__} kernel, observations that are "
-        f"{outline(policy.observations)}, and actions from {domain.least} to {domain.greatest}"
+        f"{outline(policy.observations)}{' with memory' * bool(policy.memory)}, "
+        f"and actions from {domain.least} to {domain.greatest}"
     )

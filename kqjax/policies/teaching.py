@@ -20,6 +20,7 @@ class Lessons(NamedTuple):
     obs: Array  # [n, p]
     actions: Array  # [n, dimension, line, q] the greedy action, varied in one dimension at a time
     q: Array  # [n, dimension, line]
+    best: Array  # [n, q] the greedy action
 
 
 def atoms_of(policy: Policy) -> np.ndarray:
@@ -47,11 +48,14 @@ def distances(kernel: Kernel, some: np.ndarray, others: np.ndarray) -> np.ndarra
 
 @jax.jit
 def lessons(policy: Policy, obs: Array) -> Lessons:
-    f, actions = policy.expansion, _lines(policy.actions.domain, greedy_codes(policy, obs))
+    f, best = policy.expansion, greedy_codes(policy, obs)
+    actions = _lines(policy.actions.domain, best)
     q = lax.map(
         lambda x: values(f.kernel, f.centers, f.weights, *x), (obs, actions), batch_size=256
     )
-    return Lessons(obs, actions, policy.prior + q)
+    states = jnp.broadcast_to(obs[:, None, None], (*actions.shape[:-1], obs.shape[1]))
+    trend = f.kernel.trend_at(jnp.concatenate([states, actions], -1))
+    return Lessons(obs, actions, policy.prior + q + trend, best)
 
 
 def values(kernel: Kernel, centers: Array, weights: Array, obs: Array, actions: Array) -> Array:

@@ -78,6 +78,8 @@ def drive(
         if due:
             _add_report(record, engine.report(), target)
         record.step = target
+        if target == config.steps and config.eval_episodes:
+            record.latest |= engine.baselines()
         return due and callback is not None and hosts.on_any(_call_back(callback, record))
 
     saved_at = time.monotonic()

@@ -6,18 +6,19 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers
-from kqjax.learners import replay
-from kqjax.learners.estimation import dynamics, imagined, sarsa
-from kqjax.learners.parts.rows import Rows
-from kqjax.logs.batch import transitions
+from kqjax.learners.estimation import imagined, sarsa
+from kqjax.learners.model.model import atoms_for
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
+from kqjax.offline import plant, stretches
+from kqjax.policies import acting
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.kernels import Matern
@@ -65,26 +66,32 @@ def estimate(
     if horizon is None:
         horizon = math.ceil(math.log(0.01) / math.log(discount)) if discount else 1
     horizon, task = number("horizon", horizon), log.task
-    rows = replay.pack(transitions(log, _MOST_ROWS))
-    data = Rows.of(replay.Buffer(rows, jnp.int32(len(rows)), None, task.obs_size))
+    steps, setting = stretches.of_log(log, _MOST_ROWS), plant.Setting.of(task, None, None)
+    data, in_units = steps.rows(), setting.rows(steps)
     starts = log.observations[log.starts]
     starts = starts[np.linspace(0, len(starts) - 1, min(len(starts), _MOST_STARTS)).astype(int)]
     seen, done = task.observations.domain, task.actions.domain
     outside: list[bool] = []
 
+    memories: dict[int, Any] = {}  # a policy's, for each size of batch
+
     def act(obs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         if isinstance(policy, Policy):  # all of them, since each new shape would be compiled
-            codes, beyond = _actions(policy, log, seen.decode(obs.reshape(wanted.size, -1)))
+            codes, beyond = _actions(
+                policy, log, seen.decode(obs.reshape(wanted.size, -1)), memories
+            )
             codes, beyond = codes[wanted.ravel()], beyond[wanted.ravel()]
         else:
-            codes, beyond = _actions(policy, log, seen.decode(obs[wanted]))
+            codes, beyond = _actions(policy, log, seen.decode(obs[wanted]), memories)
         outside.extend(beyond)
         return codes
 
     kernel = Matern.make(jnp.concatenate([jnp.ones(seen.width), jnp.array(done.extent)]), done)
-    model = dynamics.fit(kernel, data, _CAPACITY)
-    _require_finite(model.theta)
-    episodes = imagined.run(model, data, seen, act, seen.encode(starts), discount, horizon)
+    model = plant.fitted(setting, in_units, atoms_for(seen.width + done.width), True)
+    _require_finite(model.dynamics.network.weights)
+    episodes = imagined.run(
+        model, in_units, (seen, done), act, seen.encode(starts), discount, horizon
+    )
     within = 1 - np.mean(outside)
     # The share of each episode's discounted steps that lie beyond the log.
     later = np.cumsum([0, *discount ** np.arange(horizon)[::-1]])
@@ -92,7 +99,7 @@ def estimate(
     returns, worst, best, misfit = episodes.returns, episodes.returns, episodes.returns, 0.0
     if beyond.mean() > _NEGLIGIBLE:
         ahead = act(np.asarray(data.steps.next_obs), np.asarray(data.filled))
-        ahead = np.pad(ahead, ((0, len(data.filled) - len(rows)), (0, 0)))
+        ahead = np.pad(ahead, ((0, len(data.filled) - len(steps.row)), (0, 0)))
         points = episodes.points.reshape(beyond.size, -1)
         found = sarsa.evaluate(kernel, data, ahead, points, discount, horizon, _CAPACITY)
         own = np.einsum("iij->ij", np.reshape(found.values, (-1, *beyond.shape)))
@@ -116,19 +123,27 @@ def estimate(
     return Estimate(float(value), (float(low), float(high)), float(coverage), discount, horizon)
 
 
+@jax.jit
+def _steps(policy: Policy, memories: Any, readings: Any) -> tuple[Any, Any]:
+    prepared = acting.prepare(policy)
+    return jax.lax.map(
+        lambda x: acting.act(policy, prepared, *x), (memories, readings), batch_size=1024
+    )
+
+
 def _require_finite(numbers: Any) -> None:
     if not np.isfinite(numbers).all():
         raise InputError("the estimate is not finite. Scale the log's numbers down")
 
 
 def _actions(
-    policy: Callable[[Any], Any], log: Log, obs: np.ndarray
+    policy: Callable[[Any], Any], log: Log, obs: np.ndarray, memories: dict[int, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The codes of the policy's actions, and which of them lie well outside the log's."""
     seen, done = log.task.observations, log.task.actions
     assert isinstance(done, Numbers)
     if isinstance(policy, Policy):
-        for ours, theirs in ((seen, policy.observations), (done, policy.actions)):
+        for ours, theirs in ((seen, policy.readings), (done, policy.actions)):
             names = [
                 [x.casefold() for x in getattr(space, "names", ())] for space in (ours, theirs)
             ]
@@ -138,7 +153,10 @@ def _actions(
                 raise InputError(
                     f"the policy has {theirs.labels('x')}, but the log has {ours.labels('x')}"
                 )
-        chosen = np.asarray(policy(policy.observations.unflatten(obs, np)), float)
+        at_rest = np.tile(acting.at_rest(policy), (len(obs), 1))
+        readings = policy.readings.domain.encode(obs)
+        codes, memories[len(obs)] = _steps(policy, memories.get(len(obs), at_rest), readings)
+        chosen = np.asarray(policy.actions.decode(np.asarray(codes), np), float)
     else:
         chosen = np.array([policy(seen.unflatten(row, np)) for row in obs], float)
     if chosen.size != len(obs) * done.domain.dimension or not np.isfinite(chosen).all():

@@ -1,12 +1,15 @@
 """The jobs of a run: every point of a grid of settings, with every seed."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from kqjax.config.config import Config, specs
-from kqjax.config.configure import parse_all
-from kqjax.core.errors import InputError
+from kqjax.config.configure import configure, parse_all
+from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import COUNT_OR_ZERO, number
+from kqjax.learners import default_rule
+from kqjax.learners.fitted import task_classes
 
 
 def seed_list(seeds: int | Iterable[int], first: int) -> list[int]:
@@ -23,6 +26,17 @@ def seed_list(seeds: int | Iterable[int], first: int) -> list[int]:
             range(first, number("the last seed", first + count - 1, int, COUNT_OR_ZERO) + 1)
         )
     return listed
+
+
+def able_to_sweep(config: Config, grid: Mapping[str, Any]) -> Config:
+    """``config``, under a rule that fits Q if the grid is over a setting that only those have."""
+    foreign = [name for name in grid if name in (*task_classes.OF_FITS, "bandwidth")]
+    if config.rule != "model-based" or not foreign:
+        return config
+    rule = default_rule(config.task, dict.fromkeys(foreign, 1))
+    message = f"the model-based rule does not use {foreign[0]}, so this sweep is of the {rule} rule"
+    warnings.warn(message, TrainingWarning, stacklevel=4)
+    return configure(config, rule=rule)
 
 
 def checked_grid(config: Config, grid: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,22 +13,32 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from kqjax.config import unused
-from kqjax.config.config import plain_values
+from kqjax.config.config import Config, plain_values
 from kqjax.config.configure import from_settings, parse_all
-from kqjax.core.errors import InputError, TrainingWarning, suggest
-from kqjax.engines import memory
+from kqjax.core.errors import InputError, TrainingWarning, suggest, told
+from kqjax.core.settings import number
+from kqjax.engines import memory as budget
+from kqjax.envs.task import MOST_OBSERVATIONS
 from kqjax.learners import RULES, default_rule, replay
+from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.logs import arrays
-from kqjax.logs.batch import transitions
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
+from kqjax.logs.sheets import find_column
+from kqjax.offline import stretches, structure, verdict
+from kqjax.offline.stretches import Steps
+from kqjax.offline.structure import Structure, Wishes
+from kqjax.offline.study import Study
+from kqjax.offline.verdict import Verdict
 from kqjax.policies.policy import Policy, trim
+from kqjax.rkhs.domain import CATEGORY
 from kqjax.runs.estimate import estimate
 from kqjax.storage.fit_folder import FitFolder
 from kqjax.training.plan import Plan
 from kqjax.training.step import calibrate
 
-_MOST_ROWS = 100_000
+_MOST_ROWS, _MOST_MODELLED = 100_000, 50_000
+_FEWEST_TO_SPLIT = 50
 _SETTINGS = (
     *("rule", "discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
     *("bandwidth", "bandwidth_scale", "capacity", "sweeps", "novelty", "relative_budget"),
@@ -46,19 +57,29 @@ def fit(
     action_space: Any = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    memory: int | str | None = None,
+    hold: int | None = None,
+    angles: Sequence[int | str] | None = None,
     **settings: Any,
 ) -> Policy:
     """A policy from logged transitions: ``fit(read_log(...))``, or arrays with one a row.
 
-    What the data do not cover is taken to be bad, so the policy keeps to known ground.
+    It starts from a clone of the logger, and improves that in a kernel model of the log as far as
+    the model follows held-out stretches. A verdict on those is kept in ``out``.
 
     Args:
         terminated: whether nothing follows a step. A time limit does not count. Default: never.
         action_space: a gymnax or Gymnasium space. By default, integer ``actions`` are discrete,
             and others lie in the smallest box that holds them.
-        out: a folder for the policy and an ``estimate`` of its return. One that holds a fit is
+        out: a folder for the policy, the verdict and an ``estimate``. One that holds a fit is
             refused, unless ``overwrite``.
-        settings: those of the fitting rules that do not concern an environment.
+        memory, hold, angles: the past steps that the policy remembers, the rows that it holds an
+            action for, and the observations that are angles. By default the held-out error
+            chooses them if the log's goal is a formula or a set point, or if ``memory="auto"``.
+        settings: those of the rules that do not concern an environment.
+
+    Warns:
+        TrainingWarning: if the policy is worse than the logger, or the log cannot tell.
     """
     for name in settings:
         if name not in _SETTINGS:
@@ -66,75 +87,167 @@ def fit(
     given, folder = parse_all(settings), None if out is None else FitFolder(out)
     if folder:
         folder.refuse_if_taken(overwrite)
-    if any(x is not None for x in (actions, rewards, next_observations, terminated)):
-        log = arrays.from_transitions(
-            observations, actions, rewards, next_observations, terminated, action_space
-        )
-    else:
-        log = (
-            observations
-            if isinstance(observations, Log)
-            else read_log(observations, action_space=action_space)
-        )
-    rule = RULES[given.setdefault("rule", default_rule(log.task, given))]
-    data = transitions(log, given.pop("buffer_size", None) or _MOST_ROWS)
-    count = len(data.reward)
-    sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), count)
-    config = from_settings(rule.log_defaults(log.task, given | sizes) | given | sizes, log.task)
-    said = unused.warn(config, settings)
-    memory.largest_wave(
-        config.plan, config.capacity, 1, memory.free_bytes(jax.local_devices()[:1], None)
-    )
-    policy, fault, losses = _fit(config.plan, data)
-    if fault:
-        raise InputError("the fit diverged. Raise regularizer, or scale the data down")
-
-    told = len(said)
-    if count < len(log):
-        said.append(
-            f"the fit uses {count:,} of {len(log):,} transitions, evenly spread. "
-            "For more, raise buffer_size"
-        )
-    if np.ptp(log.rewards) == 0 and not log.terminated.any():
-        said.append(
-            f"every reward is {log.rewards[0]:g} and no episode terminates, so the log shows no "
-            "action to be better than another. Log some failures too, and mark them as terminal"
-        )
-    if policy.expansion.overflows:
-        said.append(
-            f"the dictionary was full at capacity = {config.capacity}. "
-            "If the policy is poor, raise it"
-        )
-    for message in said[told:]:
-        warnings.warn(message, TrainingWarning, stacklevel=2)
-    policy = trim(policy)
+    with told() as said:
+        if any(x is not None for x in (actions, rewards, next_observations, terminated)):
+            columns = (observations, actions, rewards, next_observations, terminated)
+            log = arrays.from_transitions(*columns, action_space)
+        elif isinstance(observations, Log):
+            log = observations
+            said += log.warnings
+        else:
+            log = read_log(observations, action_space=action_space)
+        wishes = _wishes(log, memory, hold, angles)
+        policy, report, pictures = _fitted(log, wishes, given)
     if folder:
-        report = {
-            "transitions": len(log),
-            "used": count,
-            "episodes": int(log.starts.sum()),
-            "left_out": log.left_out,
-            "settings": {
-                name: str(x) if x in (np.inf, -np.inf) else x
-                for name, x in plain_values(config).items()
-                if name in _SETTINGS
-            },
-            "train_loss": np.asarray(losses).tolist(),
-            "warnings": said,
-        }
-        folder.save(policy, report)  # first, so that nothing which follows can lose it
-        found = estimate(
-            policy,
-            log,
-            discount=config.discount,
-            horizon=min(round(2 / (1 - config.discount)), 200),
+        report |= {"warnings": said}
+        folder.save(policy, report, pictures)  # first, so that nothing which follows can lose it
+        discount = report["settings"]["discount"] ** (
+            1 / (policy.memory.hold if policy.memory else 1)
         )
-        folder.save(policy, report | {"estimate": dataclasses.asdict(found)})
+        # The verdict has already said what the log cannot tell.
+        with warnings.catch_warnings(action="ignore", category=TrainingWarning):
+            found = estimate(
+                policy, log, discount=discount, horizon=min(round(2 / (1 - discount)), 200)
+            )
+        folder.save(policy, report | {"estimate": dataclasses.asdict(found)}, pictures)
     return policy
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, TrainingWarning, stacklevel=2)
+
+
+def _wishes(log: Log, memory: Any, hold: Any, angles: Any) -> Wishes:
+    """A program that names a reward column may count on a policy without memory."""
+    names, automatic = log.task.observations.labels("observation"), log.goal or memory == "auto"
+    if angles is not None:
+        angles = [angles] if isinstance(angles, str | int) else angles
+        angles = [
+            find_column(x, names, "the observations")
+            if isinstance(x, str)
+            else number("angles", x, int, f"[0, {len(names) - 1}]")
+            for x in angles
+        ]
+    if memory not in (None, "auto"):
+        memory = number("memory", memory, int, f"[0, {MOST_OBSERVATIONS}]")
+    found = Wishes(
+        None if memory == "auto" else memory, None if hold is None else number("hold", hold), angles
+    )
+    return found if automatic else Wishes(found.memory or 0, found.hold or 1, found.angles or ())
+
+
+def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, dict[str, Any], Any]:
+    """The policy, the content of fit.json, and the held-out stretches to draw."""
+    named = list(given)
+    given.setdefault("rule", default_rule(log.task, given | {"steps": 1}))
+    by_model = given["rule"] == "model-based"
+    steps = stretches.of_log(
+        log, given.pop("buffer_size", None) or (_MOST_MODELLED if by_model else _MOST_ROWS)
+    )
+    chosen, remarks = _structure(log, steps, wishes)
+    task = log.task.remembering(chosen.memory) if chosen.memory else log.task
+    seen = stretches.remembered(steps, chosen.memory)
+    if len(seen.row) < 2:
+        raise InputError(f"no run of the log is longer than hold ({wishes.hold} rows)")
+    sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), len(seen.row))
+    rule = RULES[given["rule"]]
+    config = from_settings(rule.log_defaults(task, given | sizes) | given | sizes, task)
+    unused.warn(config, named)
+    budget.largest_wave(
+        config.plan, config.capacity, 1, budget.free_bytes(jax.local_devices()[:1], None)
+    )
+
+    study, obstacles = _study(log, steps, chosen)
+    if study and isinstance(rehearser := config.plan.rule, ModelBased):
+        like = rehearser.init(task, jnp.zeros(2, jnp.uint32)).policy
+        policy, losses, doubts, origin = study.controller(rehearser, like)
+        obstacles += doubts
+        if not np.isfinite(policy.prior + policy.expansion.weights.sum()):
+            raise InputError("the fit diverged. Scale the data down")
+    else:
+        (policy, losses), origin = _by_sweeps(config, seen), "fit of Q"
+    policy = trim(policy)
+    found = (
+        study.verdict(policy, obstacles, remarks)
+        if study
+        else Verdict(verdict.UNKNOWN, reasons=tuple(obstacles))
+    )
+    if len(steps.row) < len(log):
+        _warn(
+            f"the fit uses {len(steps.row):,} of {len(log):,} transitions, evenly spread. "
+            "For more, raise buffer_size"
+        )
+    if found.outcome in (verdict.WORSE, verdict.UNKNOWN):
+        _warn(str(found) + ". It is a copy of the logger" * (origin == "clone"))
+    values = plain_values(config)
+    report = {
+        "transitions": len(log),
+        "used": len(steps.row),
+        "episodes": int(log.starts.sum()),
+        "left_out": log.left_out,
+        "settings": {
+            x: str(values[x]) if values[x] in (np.inf, -np.inf) else values[x] for x in _SETTINGS
+        },
+        "train_loss": losses,
+        "inputs": policy.readings.labels("observation"),
+        "chosen": structure.in_words(chosen.memory),
+        "origin": origin,
+        "verdict": dataclasses.asdict(found),
+    }
+    return policy, report, study and study.pictures(policy)
+
+
+def _structure(log: Log, steps: Steps, wishes: Wishes) -> tuple[Structure, list[str]]:
+    """What the policy is to make of its readings, and advice where it was not free to choose."""
+    plain = Wishes(0, 1, ())
+    if CATEGORY in log.task.observations.domain.kinds:
+        if any([wishes.memory, wishes.angles, (wishes.hold or 1) > 1]):
+            raise InputError("memory, hold and angles need observations that are all numbers")
+        return Structure(None, True, np.nan), []
+    set_points = [x.set_point for x in log.goal.tracked] if log.goal else []
+    chosen, advice = structure.choose(log.task, steps, set_points, wishes), []
+    if wishes == plain and chosen.error > structure.WORTH_ADVICE:
+        free = structure.choose(log.task, steps, set_points, Wishes(None, None, None))
+        if free.error < chosen.error / 2:
+            said = " and ".join(structure.in_words(free.memory))
+            advice = [f'a controller that {said} may do better. Fit with memory="auto" to get one']
+    return chosen, advice
+
+
+def _study(log: Log, steps: Steps, chosen: Structure) -> tuple[Study | None, list[str]]:
+    """The log's model, if it can have one, and what is known to stand in the way of a verdict."""
+    if CATEGORY in log.task.observations.domain.kinds:
+        return None, [
+            "it has discrete observations, which the model cannot predict. Try the policy out"
+        ]
+    obstacles = []
+    if np.ptp(log.rewards) == 0 and not log.terminated.any():
+        obstacles.append(
+            f"every reward is {log.rewards[0]:g} and no episode terminates, so the log shows no "
+            "action to be better than another. Log some failures too, and mark them as terminal"
+        )
+    modelled = steps if len(steps.row) <= _MOST_MODELLED else stretches.of_log(log, _MOST_MODELLED)
+    fitted, tested = stretches.split(modelled, chosen.memory)
+    if len(fitted.row) < _FEWEST_TO_SPLIT or len(tested.row) < 2:
+        fitted = tested = stretches.remembered(modelled, chosen.memory)
+        obstacles.append("it is too short to hold any of it out. Log for longer")
+    return Study.of(log, fitted, tested, chosen), obstacles
+
+
+def _by_sweeps(config: Config, steps: Steps) -> tuple[Policy, list[float]]:
+    policy, fault, losses = _swept(config.plan, steps.transitions())
+    if fault:
+        raise InputError("the fit diverged. Raise regularizer, or scale the data down")
+    if policy.expansion.overflows:
+        _warn(
+            f"the dictionary was full at capacity = {config.capacity}. "
+            "If the policy is poor, raise it"
+        )
+    return policy, np.asarray(losses).tolist()
+
+
 @jax.jit
-def _fit(plan: Plan, data: replay.Transition) -> tuple[Policy, Array, Array]:
+def _swept(plan: Plan, data: replay.Transition) -> tuple[Policy, Array, Array]:
     """The policy, whether it diverged, and each round's loss."""
     rule, due = plan.rule, jnp.array(True)
     start = rule.init(plan.task, jnp.zeros(2, jnp.uint32))

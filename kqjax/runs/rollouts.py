@@ -1,11 +1,13 @@
 """Running a trained policy in an environment."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from kqjax.config.config import Config
 from kqjax.config.configure import configure
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import COUNT_OR_ZERO, number
@@ -14,10 +16,13 @@ from kqjax.envs import device, running_statistics
 from kqjax.envs.host import HostEnv
 from kqjax.envs.spaces import outline
 from kqjax.envs.task import DeviceTask, HostTask, Task
-from kqjax.policies.policy import Policy
-from kqjax.training.evaluation import LONGEST_EPISODE, episode_returns
+from kqjax.policies.checking import Episodes, Trial
+from kqjax.policies.policy import Policy, observed
+from kqjax.training.evaluation import LONGEST_EPISODE, greedy_episodes
 
-_returns = jax.jit(episode_returns, static_argnums=0)
+_episodes = jax.jit(greedy_episodes, static_argnums=(0, 4))
+_TRIAL_SEED, _DEVICE_TRIALS, _HOST_TRIALS = 2**20, 1000, 30
+_KEPT = 200  # readings of an episode
 
 
 def evaluate(
@@ -40,12 +45,12 @@ def evaluate(
                 f"{task.name} is made anew, so its running statistics are not those of training"
             )
             warnings.warn(message, TrainingWarning, stacklevel=2)
-        returns, cut = host_rollouts.returns(
-            HostEnv(task, task.env, seed), policy, episodes, longest
-        )
+        env = HostEnv(task, task.env, seed)
+        found = host_rollouts.episodes(env, host_rollouts.greedy(policy), episodes, longest)
     else:
         keys = jax.random.split(jax.random.key(seed), episodes)
-        returns, cut = map(np.asarray, _returns(task, policy, keys, longest))
+        found = _episodes(task, policy, keys, longest, 0)
+    returns, cut = np.asarray(found.returns), np.asarray(found.cut)
     if cut.any() and not chosen:
         message = f"{cut.sum()} episode(s) were cut after {longest} steps. Give a horizon"
         warnings.warn(message, TrainingWarning, stacklevel=2)
@@ -53,10 +58,14 @@ def evaluate(
 
 
 def matching(policy: Policy, task: Task) -> Task:
-    """``task``, if ``policy`` can act in it."""
+    """``task`` without its memory, since a policy has its own, if ``policy`` can act in it."""
+    task = task.bare
     ours, theirs = (
-        f"observations that are {outline(x.observations)} and actions that are {outline(x.actions)}"
-        for x in (policy, task)
+        f"observations that are {outline(readings)} and actions that are {outline(actions)}"
+        for readings, actions in (
+            (policy.readings, policy.actions),
+            (task.observations, task.actions),
+        )
     )
     if ours != theirs:
         raise InputError(f"the policy has {ours}, but {task.name} has {theirs}")
@@ -64,11 +73,12 @@ def matching(policy: Policy, task: Task) -> Task:
 
 
 def trajectory(task: Task, policy: Policy, seed: int, horizon: int) -> tuple[np.ndarray, ...]:
-    """The observations' and actions' codes and the rewards of one greedy episode."""
+    """The readings' and actions' codes and the rewards of one greedy episode."""
+    controller = host_rollouts.greedy(policy)
     if isinstance(task, HostTask):
         env = HostEnv(task, task.env, seed)
         with running_statistics.frozen(task.env):
-            steps = list(host_rollouts.episode(policy, env.start(0), env.move, horizon))
+            steps = list(host_rollouts.episode(controller, env.start(0), env.move, horizon))
     else:
         assert isinstance(task, DeviceTask)
         key = jax.random.key(seed)
@@ -84,5 +94,31 @@ def trajectory(task: Task, policy: Policy, seed: int, horizon: int) -> tuple[np.
             key, state, outcome = move(key, state, code)
             return jax.device_get(outcome)
 
-        steps = list(host_rollouts.episode(policy, obs, take, horizon))
+        steps = list(host_rollouts.episode(controller, obs, take, horizon))
     return tuple(np.array(column) for column in zip(*steps, strict=True))[:3]
+
+
+def trial(config: Callable[[], Config]) -> Trial:
+    """For checking a compressed policy, in an environment that is only made if it comes to that."""
+
+    def play(policy: Policy) -> Episodes | None:
+        try:
+            made = config()
+        except InputError:  # it was an object, or its package is not here
+            return None
+        task, horizon = matching(policy, made.task), made.evaluation.horizon(made.task)
+        if isinstance(task, DeviceTask):
+            keys = jax.random.split(jax.random.key(_TRIAL_SEED), _DEVICE_TRIALS)
+            found = _episodes(task, policy, keys, horizon, min(task.time_limit or horizon, _KEPT))
+            returns, readings = np.asarray(found.returns), list(np.asarray(found.readings))
+        elif isinstance(task, HostTask) and task.make:  # a given object may be the plant itself
+            paths = [
+                trajectory(task, policy, _TRIAL_SEED + i, horizon) for i in range(_HOST_TRIALS)
+            ]
+            returns = np.array([rewards.sum() for _, _, rewards in paths])
+            readings = [np.resize(obs, (_KEPT, obs.shape[1])) for obs, _, _ in paths]
+        else:
+            return None
+        return Episodes(returns, np.asarray(observed(policy, np.stack(readings))))
+
+    return play

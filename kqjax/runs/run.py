@@ -12,8 +12,9 @@ from kqjax.config.configure import from_settings
 from kqjax.core.errors import InputError
 from kqjax.envs.spaces import outline
 from kqjax.envs.task import Task
+from kqjax.policies.checking import with_trial
 from kqjax.policies.policy import Policy
-from kqjax.runs import summary
+from kqjax.runs import rollouts, summary
 from kqjax.storage import fit_folder, policy_file
 from kqjax.storage.checkpoint import POLICY, Record
 from kqjax.storage.fit_folder import FitFolder
@@ -70,11 +71,12 @@ class Run:
             )
         if not self._record.state:
             raise InputError("the run was stopped before it saved a policy. Resume it first")
-        return self._record.policy(index)
+        return with_trial(self._record.policy(index), rollouts.trial(lambda: self.config))
 
 
 def describe_spaces(task: Task) -> dict[str, Any]:
-    return {"observations": task.observations.describe(), "actions": task.actions.describe()}
+    parts = {"observations": task.observations, "actions": task.actions, "memory": task.memory}
+    return {name: part.describe() for name, part in parts.items() if part}
 
 
 def saved_config(record: Record, env: Any = None, **overrides: Any) -> Config:

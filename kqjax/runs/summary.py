@@ -7,12 +7,16 @@ import numpy as np
 
 from kqjax.learners import RULES
 from kqjax.learners.agent import BAD_ENVIRONMENT
+from kqjax.runs import verdict
 from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
 from kqjax.storage.checkpoint import FORMAT, Record
 from kqjax.storage.folder import COLUMNS
 
 CHOSEN = ("bandwidth", "prior", "value_min", "value_max", "capacity")
-EVALUATION = ("eval_horizon", "cut_episodes", "eval_steps")  # a report may lack any of them
+EVALUATION = (  # a report may lack any of them
+    *("eval_horizon", "cut_episodes", "eval_steps", "action_change"),
+    *("random_return", "constant_return", "model_error", "model_drift"),
+)
 
 
 def summarize(record: Record) -> dict[str, Any]:
@@ -78,6 +82,11 @@ def warnings(record: Record) -> list[str]:
             lines.append(f"{name} was stopped at step {step}: {cause}. Mend it")
         elif step >= 0:
             lines.append(f"{name} diverged at step {step}, and was stopped. {rule.if_diverged}")
+        elif record.step == record.settings["steps"]:
+            latest = {key: values[job] for key, values in record.latest.items()}
+            steps, returns = (record.metrics[key][job] for key in ("step", "eval_return"))
+            found = verdict.doubts(latest, steps, returns, record.settings["rule"])
+            lines += [f"{name} {doubt}" for doubt in found]
         if overflows:
             full.append(f"{overflows} ({name})")
     if full:

@@ -11,7 +11,7 @@ from kqjax.core.errors import InputError
 from kqjax.engines import hosts
 from kqjax.envs import lookup
 from kqjax.runs.driver import Callback, drive, make_engine, write
-from kqjax.runs.jobs import checked_grid, seed_list
+from kqjax.runs.jobs import able_to_sweep, checked_grid, seed_list
 from kqjax.runs.run import Run, describe_spaces, saved_config
 from kqjax.storage.checkpoint import Record
 from kqjax.storage.folder import Folder
@@ -115,6 +115,7 @@ def _start(
     config = configure(config)  # `replace` checks nothing
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one row of metrics, not {callback!r}")
+    config = able_to_sweep(config, grid)
     listed, axes = seed_list(seeds, seed), checked_grid(config, grid)
     config = configure(config, **{name: options[0] for name, options in axes.items()})
     record = Record(plain_values(config), describe_spaces(config.task), listed, axes)

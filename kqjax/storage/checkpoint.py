@@ -13,6 +13,7 @@ import safetensors
 import safetensors.numpy
 
 from kqjax.core.errors import InputError, first_line
+from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Space, from_description
 from kqjax.policies.policy import Policy, trim
 from kqjax.rkhs.expansion import KernelExpansion
@@ -78,6 +79,7 @@ class Record:
             actions=actions,
             starts=self.settings["action_starts"],
             ascent_steps=self.settings["ascent_steps"],
+            memory=Memory.from_description(self.spaces.get("memory")),
         )
         return trim(policy)
 

@@ -1,9 +1,12 @@
 """The folder that ``fit`` writes: a policy file, and how it was made."""
 
+import io
 import json
 import os
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from kqjax.core.errors import InputError
 from kqjax.core.text import read_text
@@ -12,8 +15,8 @@ from kqjax.storage import policy_file
 from kqjax.storage.files import check_format, make_folder, write_atomically
 from kqjax.storage.folder import CHECKPOINT, FIT
 
-FORMAT = 1
-POLICY = "policy.npz"
+FORMAT = 2
+POLICY, STRETCHES = "policy.npz", "held-out.npz"
 
 
 class FitFolder:
@@ -34,11 +37,27 @@ class FitFolder:
                     f"{self.path} already holds {name}. Choose another folder, or ask to overwrite"
                 )
 
-    def save(self, policy: Policy, report: dict[str, Any]) -> None:
+    def save(self, policy: Policy, report: dict[str, Any], stretches: Any = None) -> None:
         make_folder(self.path)
         write_atomically(self.path / POLICY, policy_file.content(policy))
+        (self.path / STRETCHES).unlink(missing_ok=True)  # an overwritten fit's
+        if stretches:
+            np.savez_compressed(archive := io.BytesIO(), **stretches)
+            write_atomically(self.path / STRETCHES, archive.getvalue())
         text = json.dumps({"format": FORMAT} | report, indent=1) + "\n"
         write_atomically(self.path / FIT, text.encode())
+
+    def has_stretches(self) -> bool:
+        return (self.path / STRETCHES).is_file()
+
+    def stretches(self) -> dict[str, np.ndarray]:
+        if not self.has_stretches():
+            raise InputError(f"{self.path} holds no fit with held-out stretches. Fit the log again")
+        try:
+            with open(self.path / STRETCHES, "rb") as stream, np.load(stream) as file:
+                return dict(file)
+        except Exception as error:  # zipfile, zlib and NumPy each have their own
+            raise InputError(f"{self.path / STRETCHES} is damaged") from error
 
     def report(self) -> dict[str, Any]:
         try:

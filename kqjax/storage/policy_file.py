@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax.core.errors import InputError
+from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Numbers, Space, from_description
+from kqjax.policies.acting import Guard
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY, REAL
 from kqjax.rkhs.expansion import from_atoms
 from kqjax.rkhs.kernels import KERNELS, name_of
 from kqjax.storage.files import check_format
 
-FORMAT = 2
+FORMAT = 3
 
 
 def content(policy: Policy) -> bytes:
@@ -35,7 +37,9 @@ def content(policy: Policy) -> bytes:
         "ascent_steps": policy.ascent_steps,
     }
     atoms = np.asarray(f.points)[live]
-    if _fits_format_1(policy):
+    extras = {"memory": policy.memory and policy.memory.describe(), "guard": policy.guard}
+    is_new = getattr(f.kernel, "trend", None) is not None or policy.memory or any(policy.guard)
+    if _fits_format_1(policy) and not is_new:
         # A reader without the ascent needs a finer grid.
         codes = domain.grid({1: 201, 2: 41**2}.get(domain.width, 4096)).astype(f.weights.dtype)
         arrays |= {
@@ -46,10 +50,14 @@ def content(policy: Policy) -> bytes:
             "actions": policy.actions.decode(jnp.asarray(codes)),
             "obs_shape": np.array(policy.observations.shape, np.int64),  # type: ignore[attr-defined]
         }
-    else:  # under other names, so that a reader of format 1 fails and does not misread
-        arrays |= {"format": 2, "kernel": name_of(f.kernel), "atoms": atoms}
+    else:  # under other names, so that a reader of an older format fails and does not misread
+        own = {"format": 3, "centers": atoms, "controller": json.dumps(extras)}
+        arrays |= {"kernel": name_of(f.kernel)} | (own if is_new else {"format": 2, "atoms": atoms})
         for field in dataclasses.fields(f.kernel):
-            if field.metadata.get("pytree_node", True):
+            if (
+                field.metadata.get("pytree_node", True)
+                and getattr(f.kernel, field.name) is not None
+            ):
                 arrays[f"kernel.{field.name}"] = getattr(f.kernel, field.name)
     archive = io.BytesIO()
     np.savez_compressed(archive, **arrays)
@@ -76,6 +84,10 @@ def read(path: Path) -> Policy:
         if data["format"] == 1:
             data |= {"kernel": "gaussian", "atoms": data["points"]}
             data["kernel.bandwidth"] = data["bandwidth"]
+        extras = json.loads(str(data.get("controller", "{}")))
+        valid, fallback = extras.get("guard", ((), None))
+        if data["format"] == 3:
+            data["atoms"] = data["centers"]
         if str(data["kernel"]) not in KERNELS:
             raise InputError(f"{path} has the kernel '{data['kernel']}'. Upgrade kqjax")
         fields = {name[7:]: x for name, x in data.items() if name.startswith("kernel.")}
@@ -87,6 +99,8 @@ def read(path: Path) -> Policy:
             actions=actions,
             starts=int(data["action_starts"]),
             ascent_steps=int(data["ascent_steps"]),
+            memory=Memory.from_description(extras.get("memory")),
+            guard=Guard(tuple(map(tuple, valid)), fallback and tuple(fallback)),
         )
     except InputError:
         raise

@@ -1,6 +1,7 @@
 """Greedy returns and the held-out Bellman error, on the device."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from kqjax.learners.agent import Agent
 from kqjax.learners.paper import temporal
 from kqjax.learners.replay import Transition
 from kqjax.learners.values import Values
-from kqjax.policies.policy import Policy, greedy, table_of
+from kqjax.policies import acting
+from kqjax.policies.policy import Policy
+from kqjax.training import baselines
 from kqjax.training.state import State, streams
 
 LONGEST_EPISODE = 100_000
@@ -37,29 +40,88 @@ class Evaluation(Settings):
         return runs, self.held_out_steps // max(runs, 1)
 
 
-def episode_returns(
-    task: DeviceTask, policy: Policy, keys: Array, horizon: int
-) -> tuple[Array, Array]:
-    """The undiscounted return of one greedy episode for each key, and whether it was cut."""
-    table = table_of(policy)
+class Episodes(NamedTuple):
+    """Each array has a number for each episode."""
 
-    def episode(key: Array) -> tuple[Array, Array]:
+    returns: Any  # undiscounted
+    cut: Any  # at the horizon
+    travel: Any  # the sum of the action's changes, in its ranges, and averaged over its coordinates
+    changes: Any  # their number
+    readings: Any = None  # the first few, where they were asked for; past the end, the very first
+
+    def scores(self) -> dict[str, Any]:
+        return {
+            "eval_return": self.returns.mean(),
+            "cut_episodes": self.cut.sum(),
+            "action_change": self.travel.sum() / self.changes.sum().clip(1),
+        }
+
+
+def _episodes(
+    task: DeviceTask,
+    act: Callable[..., tuple[Array, Array]],
+    memory: Any,
+    keys: Array,
+    horizon: int,
+    kept: int = 0,
+) -> Episodes:
+    """One for each key. ``act`` takes a memory, a reading and a key, to an action and a memory."""
+    domain = task.actions.domain
+    first = 2**30  # far from the small numbers that `split` uses, so no step has the reset's key
+
+    def episode(key: Array) -> Episodes:
         def one_step(carry: tuple) -> tuple:
-            t, obs, env, total, running = carry
-            action = greedy(policy, obs, table)[0]
-            env, outcome = device.move(task, task.params, jax.random.fold_in(key, t), env, action)
-            total += jnp.where(running, outcome.reward, 0)
-            running &= ~(outcome.terminated | outcome.truncated)
-            return t + 1, outcome.obs, env, total, running
+            t, obs, env, memory, last, so_far = carry
+            step_key, running = jax.random.fold_in(key, t), so_far.cut
+            action, memory = act(memory, obs, step_key)
+            env, outcome = device.move(task, task.params, step_key, env, action)
+            moved = running & (t > first)
+            so_far = Episodes(
+                so_far.returns + jnp.where(running, outcome.reward, 0),
+                running & ~(outcome.terminated | outcome.truncated),
+                so_far.travel + moved * jnp.mean(jnp.abs(action - last) / domain.extent),
+                so_far.changes + moved,
+                so_far.readings.at[jnp.where(running, t - first, kept)].set(obs, mode="drop")
+                if kept
+                else None,
+            )
+            return t + 1, outcome.obs, env, memory, action, so_far
 
-        # Far from the small numbers that `split` uses, so that no step shares a key with the reset.
-        first = 2**30
-        start = (first, *device.reset(task, task.params, key), jnp.zeros(()), jnp.array(True))
-        return lax.while_loop(lambda c: lane_max(c[4]) & (c[0] - first < horizon), one_step, start)[
-            3:
-        ]
+        obs, env = device.reset(task, task.params, key)
+        readings = jnp.tile(obs, (kept, 1)) if kept else None
+        nothing = Episodes(jnp.zeros(()), jnp.array(True), jnp.zeros(()), jnp.int32(0), readings)
+        start = (first, obs, env, memory, jnp.zeros(domain.width), nothing)
+        return lax.while_loop(
+            lambda c: lane_max(c[-1].cut) & (c[0] - first < horizon), one_step, start
+        )[-1]
 
     return jax.vmap(episode)(keys)
+
+
+def greedy_episodes(
+    task: DeviceTask, policy: Policy, keys: Array, horizon: int, kept: int = 0
+) -> Episodes:
+    prepared = acting.prepare(policy)
+
+    def act(memory: Array, reading: Array, _: Array) -> tuple[Array, Array]:
+        return acting.act(policy, prepared, memory, reading)
+
+    return _episodes(task.bare, act, acting.at_rest(policy), keys, horizon, kept)
+
+
+def baseline_returns(task: DeviceTask, how: Evaluation, state: State) -> dict[str, Array]:
+    domain = task.actions.domain
+    starts = jax.random.split(streams(state.key).evaluation, how.eval_episodes)
+
+    def act(code: Array, _: Array, key: Array) -> tuple[Array, Array]:
+        uniform = jax.random.uniform(jax.random.fold_in(key, 1), (domain.dimension,))
+        return jnp.where(jnp.isnan(code), domain.from_uniform(uniform), code), code
+
+    def returns(codes: Array, count: int) -> Array:
+        found = jax.vmap(lambda x: _episodes(task.bare, act, x, starts[:count], how.horizon(task)))
+        return found(codes).returns.mean(axis=1)
+
+    return baselines.measure(returns, task.actions, how.eval_episodes, jnp)
 
 
 def held_out(task: DeviceTask, runs: int, length: int, key: Array) -> Transition:
@@ -99,18 +161,16 @@ def bellman_error(values: Values, agent: Agent, batch: Transition) -> tuple[Arra
 def score(task: DeviceTask, values: Values, how: Evaluation, state: State) -> dict[str, Array]:
     """Always on the same starts and transitions for one seed, so that its curves are smooth."""
     keys, horizon = streams(state.key), how.horizon(task)
-    returns, cut = jnp.full(1, jnp.nan), jnp.zeros(1, bool)
-    errors = (returns[0], returns[0])
+    unknown = jnp.full(1, jnp.nan)
+    found, errors = Episodes(unknown, jnp.zeros(1, bool), unknown, jnp.ones(1)), (unknown[0],) * 2
     if how.eval_episodes:
         starts = jax.random.split(keys.evaluation, how.eval_episodes)
-        returns, cut = episode_returns(task, state.policy, starts, horizon)
+        found = greedy_episodes(task, state.policy, starts, horizon)
     if how.held_out_steps:
         batch = held_out(task, *how.held_out_shape, keys.held_out)
         errors = bellman_error(values, state.agent, batch)
-    return {
-        "eval_return": returns.mean(),
+    return found.scores() | {
         "bellman_error": errors[0],
         "normalized_bellman_error": errors[1],
         "eval_horizon": jnp.int32(horizon),
-        "cut_episodes": cut.sum(),
     }

@@ -1,121 +1,192 @@
-"""ONNX models and C files choose the actions that Python chooses."""
+"""ONNX models and C files choose the actions that Python chooses, whatever they are given."""
 
-import ctypes
+import functools
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 
+import controllers
 import jax
-import jax.numpy as jnp
 import numpy as np
-import onnx
-import onnxruntime
 import pytest
+from controllers import BOX, KINDS, MEMORIES, SPACES, assert_agree, by_python, c_runner, onnx_runner
 from gymnasium import spaces
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from probes import TESTS
 
 import kqjax
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import Numbers, first_numbers
-from kqjax.rkhs.expansion import from_atoms
-from kqjax.rkhs.kernels import KERNELS
 
-BOX = spaces.Box(-1, 1, (3,))
-SPACES = {
-    "discrete": (BOX, spaces.Discrete(4, start=2)),
-    "one": (BOX, spaces.Box(-2, 3, (1,))),
-    "several": (BOX, BOX),
-    "mixed": (
-        spaces.Tuple([spaces.Discrete(3, start=-1), BOX]),
-        spaces.Tuple(
-            [spaces.Box(0, 4, (1,), np.int64), spaces.Discrete(2, start=5), spaces.Box(0, 1, (1,))]
-        ),
-    ),
-}
+RUNNERS = [onnx_runner, c_runner]
+needs_cc = pytest.mark.skipif(not shutil.which("c++"), reason="needs C and C++ compilers")
 
 
-def random_policy(kernel, seen, done):
-    rng = np.random.default_rng(0)
-    points = np.hstack(
-        [x.domain.from_uniform(rng.random((60, x.domain.dimension))) for x in (seen, done)]
+@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_agreement_on_1000_states(kind, name, tmp_path):
+    policy = controllers.of_spaces(kind, name)
+    flat = controllers.readings(policy, 1000)
+    expected = by_python(policy, flat)
+    assert not expected[1].any()
+    for runner in RUNNERS:
+        assert_agree(runner(policy, tmp_path)(flat), expected)
+
+
+@pytest.mark.parametrize("name", ["discrete", "one"])
+@pytest.mark.parametrize("memory", MEMORIES)
+def test_agreement_with_memory_and_across_a_fault(memory, name, tmp_path):
+    policy = controllers.of_spaces("actor", name, memory=MEMORIES[memory])
+    flat = controllers.readings(policy, 60)
+    flat[31, 1] = np.nan
+    expected = by_python(policy, flat)
+    assert np.flatnonzero(expected[1]).tolist() == [31]
+    np.testing.assert_array_equal(by_python(policy, flat[32:])[0], expected[0][32:])
+    kqjax.save_policy(policy, tmp_path / "p.npz")
+    assert_agree(by_python(kqjax.load_policy(tmp_path / "p.npz"), flat), expected)
+    for runner in RUNNERS:
+        assert_agree(runner(policy, tmp_path)(flat), expected)
+
+
+@functools.cache
+def exported(kind, name):
+    policy = controllers.of_spaces(kind, name)
+    with tempfile.TemporaryDirectory() as folder:
+        return policy, [runner(policy, Path(folder)) for runner in RUNNERS]
+
+
+@pytest.mark.parametrize("name", ["discrete", "one", "several"])
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=40)
+@given(
+    arrays(
+        "f",
+        (16, 3),
+        elements=st.floats(width=32) | st.floats(-300, 300, width=32),
+        fill=st.nothing(),
     )
-    size = seen.domain.width
-    made = KERNELS[kernel].make(
-        jnp.array([0.6] * size + list(0.47 * done.domain.extent)), done.domain
+    | arrays("u4", (16, 3), fill=st.nothing()).map(lambda bits: bits.view("f"))
+)
+def test_any_float32_gives_a_sound_action_and_the_same_faults(kind, name, flat):
+    policy, runners = exported(kind, name)
+    with np.errstate(invalid="ignore"):
+        expected, faults = by_python(policy, flat)
+    assert (
+        faults[~(np.abs(flat) < 1e4).all(1)].all() and not faults[(np.abs(flat) < 60).all(1)].any()
     )
-    if kernel == "matern":
-        made = made.with_metric(
-            jnp.array(rng.normal(size=(size, size))), jnp.array(rng.normal(size=size))
-        )
-    return kqjax.Policy(
-        from_atoms(made, points, rng.normal(size=60)), jnp.zeros(()), seen, done, 27, 8
+    first, domain = first_numbers(policy.actions), policy.actions.domain
+    for actions, flags in [(expected, faults), *(run(flat) for run in runners)]:
+        assert np.all((actions >= first + domain.least) & (actions <= first + domain.greatest))
+        np.testing.assert_array_equal(flags, faults)
+        assert np.all(actions[faults] == (2 if name == "discrete" else 0))
+
+
+def test_a_value_that_is_none_of_the_choices_is_a_fault(tmp_path):
+    policy = controllers.of_spaces("matern", "mixed")
+    flat = np.float32([[x, 0, 0, 0] for x in (-2, -1, 0.5, 1, 2, np.nan)])
+    in_python = jax.jit(policy.is_fault)((flat[:, 0], flat[:, 1:]))
+    assert in_python.tolist() == [True, False, True, False, True, True]
+    for runner in RUNNERS:
+        actions, faults = runner(policy, tmp_path)(flat)
+        assert faults.tolist() == in_python.tolist()
+        assert actions[0].tolist() == [0, 5, 0]
+
+
+def test_the_users_own_limits_and_fallback(command, tmp_path):
+    kqjax.save_policy(controllers.of_spaces("actor", "one"), "p.npz")
+    flags = ["--valid", "observation[1]=-0.1,0.7", "2=-1e3,inf", "--fallback", -1.5]
+    command("export", "p.npz", "own.npz", *flags)
+    policy = kqjax.load_policy("own.npz")
+    edges = np.float32([-0.1, 0.7])
+    near = [*edges, *np.nextafter(edges, np.float32([-1, 1]))]
+    flat = np.float32([*([0, x, 0] for x in near), [0, 0, -900], [0, 0, np.inf]])
+    expected = by_python(policy, flat)
+    assert expected[1].tolist() == [False, False, True, True, False, True]
+    assert set(expected[0][expected[1], 0]) == {-1.5}
+    fast = functools.partial(lambda *args: c_runner(*args, "-ffinite-math-only"))
+    for runner in [*RUNNERS, fast]:
+        assert_agree(runner(policy, tmp_path)(flat), expected)
+    for bad, message in [
+        (["--valid", "speed=0,1"], "no observation 'speed'"),
+        (["--valid", "0=1,0"], "is empty"),
+        (["--valid", "0=1"], "two numbers"),
+        (["--fallback", 4], "not an action"),
+        (["--fallback", 0, 0], "1 number"),
+        (["--name", "2 fast"], "C identifier"),
+        (["--max-bytes", 100], "no controller fits"),
+    ]:
+        assert message in command("export", "p.npz", "bad.c", *bad, code=2)[1]
+    assert not (tmp_path / "bad.c").exists()
+
+
+@needs_cc
+def test_several_controllers_live_in_one_cpp_program(tmp_path):
+    names = ('a */ "b"', "θ [°]\n#error", "??/\\")
+    left = controllers.of_spaces("gaussian", "one")
+    left = left.replace(observations=Numbers.unbounded((3,), names))
+    right = controllers.of_spaces("actor", "one", memory=MEMORIES["history"])
+    kqjax.save_policy(left, tmp_path / "left.c", name="left")
+    kqjax.save_policy(right, tmp_path / "right.c", name="right")
+    kqjax.save_policy(left, tmp_path / "plain.c")
+    (tmp_path / "main.cpp").write_text(
+        """#include <cstdio>
+        #include "left.h"
+        #include "right.h"
+        int main() {
+            const char *names[LEFT_OBSERVATIONS] = LEFT_OBSERVATION_NAMES;
+            float x[RIGHT_OBSERVATIONS] = {0.5f, 0, 0}, a[LEFT_ACTIONS], b[RIGHT_ACTIONS];
+            right_memory memory;
+            right_reset(&memory);
+            left_act(x, a);
+            right_control(&memory, x, b);
+            std::printf("%f|%f|%s|%s|%s", a[0], b[0], names[0], names[1], names[2]);
+        }"""
     )
+    for line in (
+        "cc -c left.c right.c",
+        "cc -c plain.c -DKQJAX_ACT=one -o one.o",
+        "cc -c plain.c -DKQJAX_ACT=two -o two.o",
+        "c++ -Wall -Wextra -Werror main.cpp left.o right.o one.o two.o -o main",
+    ):
+        subprocess.run(line.split(), cwd=tmp_path, check=True)
+    printed = subprocess.check_output([tmp_path / "main"]).decode().split("|")
+    expected = [policy([0.5, 0, 0])[0] for policy in (left, right)]
+    np.testing.assert_allclose(np.float32(printed[:2]), expected, atol=0.01)
+    assert tuple(printed[2:]) == names
 
 
-def by_onnx(policy, obs, folder):
-    kqjax.save_policy(policy, folder / "p.onnx")
-    onnx.checker.check_model(folder / "p.onnx", full_check=True)
-    session = onnxruntime.InferenceSession(folder / "p.onnx")
-    (one,), (batch,) = (session.run(["action"], {"observation": x}) for x in (obs[:1], obs))
-    assert (one.shape, one.dtype) == ((1, batch.shape[1]), np.float32)
-    return batch
-
-
-def by_c(policy, obs, folder):
-    if not shutil.which("cc"):
-        pytest.skip("needs a C compiler")
-    kqjax.save_policy(policy, folder / "p.c")
-    strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror", "-O2"]
-    subprocess.run(
-        ["cc", *strict, "-shared", "-fPIC", "p.c", "-lm", "-o", "p.so"], cwd=folder, check=True
-    )
-    act = ctypes.CDLL(str(folder / "p.so")).kqjax_act
-    actions = np.zeros((len(obs), policy.actions.domain.dimension), np.float32)
-    for x, action in zip(obs, actions, strict=True):
-        act(x.ctypes, action.ctypes)
-    return actions
-
-
-def assert_agree(policy, flat, run, folder):
-    seen, done = policy.observations, policy.actions
-    found = run(policy, np.array(flat + first_numbers(seen), "f", order="C"), folder)
-    expected = done.flatten(policy(seen.unflatten(flat, np)), np) + first_numbers(done)
-    assert len(np.unique(expected, axis=0)) > 1
-    # On a flat top, rounding decides whether the last, tiny step of the ascent is taken.
-    np.testing.assert_allclose(found, expected, atol=0.01)
-    assert np.median(np.abs(found - expected)) < 1e-4
-
-
-@pytest.mark.parametrize("run", [by_onnx, by_c])
-@pytest.mark.parametrize("kind", SPACES)
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_agreement_on_1000_states(kernel, kind, run, tmp_path):
-    seen, done = read_spaces("test", *SPACES[kind], 1.0)
-    uniform = np.random.default_rng(1).random((1000, seen.domain.dimension))
-    flat = seen.domain.decode(np.asarray(seen.domain.from_uniform(uniform)))
-    assert_agree(random_policy(kernel, seen, done), flat, run, tmp_path)
+def test_someone_elses_header_is_left_alone(tmp_path):
+    (tmp_path / "p.h").write_text("mine")
+    with pytest.warns(kqjax.TrainingWarning, match="no header was written"):
+        kqjax.save_policy(controllers.of_spaces("matern", "one"), tmp_path / "p.c")
+    assert (tmp_path / "p.h").read_text() == "mine"
 
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_a_space_contains_every_action(kernel, dtype, x64, tmp_path):
+@pytest.mark.parametrize("kind", ["gaussian", "matern"])
+def test_a_space_contains_every_action(kind, dtype, x64, tmp_path):
     box = spaces.Box(np.array([-0.1], dtype), np.array([0.1], dtype), dtype=dtype)
     obs = np.random.default_rng(0).uniform(-1, 1, (200, 3)).astype("f")
     with jax.enable_x64(x64):
-        policy = random_policy(kernel, *read_spaces("test", BOX, box, 1.0))
+        policy = controllers.random_policy(kind, *read_spaces("test", BOX, box, 1.0))
         found = [np.asarray(policy(obs)), np.asarray(jax.jit(policy.__call__)(obs))]
         if dtype != np.float16:  # exports give float32
-            found += [run(policy, obs, tmp_path) for run in (by_onnx, by_c)]
+            found += [runner(policy, tmp_path)(obs)[0] for runner in RUNNERS]
     for actions in found:
         assert np.ptp(actions) > 0.199
         assert all(map(box.contains, actions))
 
 
-@pytest.mark.parametrize("run", [by_onnx, by_c])
 @pytest.mark.parametrize("version", [1, 2])
-def test_trained_policies_with_any_names(version, run, tmp_path):
+def test_trained_policies_with_any_names(version, tmp_path):
     policy = kqjax.load_policy(TESTS / f"fixtures/format-{version}/policy.npz")
     names = ("a */ int broken(", "θ [°]\n#error", "??/\\")
     angle, speed = np.random.default_rng(0).uniform(-3, 3, (2, 1000))
     named = policy.replace(observations=Numbers.unbounded((3,), names))
-    assert_agree(named, np.c_[np.cos(angle), np.sin(angle), speed], run, tmp_path)
+    flat = np.c_[np.cos(angle), np.sin(angle), speed].astype("f")
+    for runner in RUNNERS:
+        assert_agree(runner(named, tmp_path)(flat), by_python(named, flat))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kqjax.learners.model.regression import SAMPLES
 from kqjax.learners.parts import basis as bases
 from kqjax.learners.parts import metric
 from kqjax.learners.parts.metric import Shape
@@ -20,8 +21,11 @@ from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
 from kqjax.rkhs.kernels import Kernel
 from kqjax.rkhs.products import dot, inner
 
+_NEIGHBOURS = 50  # rows that share a sign in the bootstrap
+_EARLY_SWEEPS = 30  # in the rounds that only serve the metric
 _ROUNDS = 3  # the metric of each is learned from the Q of the last
-_RESAMPLES = 7
+_RESAMPLES = SAMPLES  # one for each of the model's
+# Of the regression and its metric; tuned on noisy controllers' logs of two pendulums.
 _NOVELTY, _REGULARIZER, _EXPONENT, _RADIUS = 1e-4, 0.01, 0.3, 1.5
 
 
@@ -34,10 +38,10 @@ class Returns(NamedTuple):
     misfit: Array  # what the residuals of all steps add up to, along one episode
 
 
-def resampling_signs(rows: int) -> Array:
+def _resampling_signs(rows: int) -> Array:
     """[rows, _RESAMPLES] for a wild bootstrap. Neighbouring rows have much the same residual."""
-    signs = jax.random.rademacher(jax.random.key(0), (rows // 50 + 1, _RESAMPLES), float)
-    return signs[jnp.arange(rows) // 50]
+    signs = jax.random.rademacher(jax.random.key(0), (rows // _NEIGHBOURS + 1, _RESAMPLES), float)
+    return signs[jnp.arange(rows) // _NEIGHBOURS]
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -54,7 +58,7 @@ def evaluate(
     t, filled, key = data.steps, data.filled, jax.random.key(0)
     next_psi, rewards = kernel.features(next_actions), RewardRange.empty().including(t)
     onward = jnp.where(t.terminal, 0, discount)
-    signs = jnp.pad(resampling_signs(len(filled)), ((0, 0), (3, 0)))
+    signs = jnp.pad(_resampling_signs(len(filled)), ((0, 0), (3, 0)))
 
     def one_round(number: Array, carry: tuple[KernelExpansion, Array, Array]) -> tuple:
         round_key = jax.random.fold_in(key, number)
@@ -77,7 +81,7 @@ def evaluate(
             )
 
         columns, zero = signs.shape[1], jnp.zeros(())
-        sweeps = jnp.where(number == _ROUNDS - 1, horizon, jnp.minimum(horizon, 30))
+        sweeps = jnp.where(number == _ROUNDS - 1, horizon, jnp.minimum(horizon, _EARLY_SWEEPS))
         start = (jnp.zeros((capacity, columns)), jnp.zeros(columns), (zero, zero, zero))
         theta, priors, (low, high, misfit) = lax.fori_loop(0, sweeps, sweep, start)
         weights = fit.weights(theta)

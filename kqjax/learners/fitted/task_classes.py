@@ -15,6 +15,12 @@ from kqjax.rkhs.domain import CATEGORY, REAL
 
 Given = Mapping[str, Any]
 
+# Whoever sets one of these has a regression of Q in mind, and not the model-based rule.
+OF_FITS = (
+    *("prior", "novelty", "relative_budget", "optimism_steps", "pessimism", "forget_beyond"),
+    *("settle_after", "settle_until", "misfit_ridge", "action_gap", "caution"),
+)
+_MANY_DIMENSIONS, _LONG_RUN = 10, 10_000  # from here on, the value-gradient rule does better
 _SMALL = 4  # dimensions of s and a together that a dictionary can cover whole
 _SLOTS_A_DIMENSION, _SLOT_UNIT = 80, 128  # capacity follows the dimension, in whole units...
 _FEWEST_SLOTS, _MOST_SLOTS = 384, 1536  # ...within what one core fits in about a second
@@ -54,6 +60,18 @@ def suits_value_gradient(task: Task) -> bool:
     # A regression of Q would cover a small space with random actions, unless it has no end.
     better = not is_bounded(task) if is_small(task) else actions.dimension > 1
     return steerable and better and isinstance(task, DeviceTask | HostTask)
+
+
+def suits_the_model(task: Task, given: Given) -> bool:
+    """Whether the model-based rule is the default."""
+    observations, actions = task.observations.domain, task.actions.domain
+    if CATEGORY in observations.kinds or set(actions.kinds) != {REAL}:
+        return False
+    if any(given.get(name) is not None for name in OF_FITS):
+        return False
+    # Long runs with many joints find better gaits on real steps alone.
+    many = actions.dimension > 1 and _dimensions(task) >= _MANY_DIMENSIONS
+    return not (many and given.get("steps", _LONG_RUN) >= _LONG_RUN)
 
 
 def whitening_floor(observations: int) -> float:
@@ -156,14 +174,18 @@ def value_gradient(task: Task, given: Given) -> dict[str, Any]:
 
 def _metric_rounds(task: Task, given: Given, longest_discount: float) -> dict[str, Any]:
     steps = given["steps"]
-    return _sizes(given, _capacity(task), min(max(steps // 10, 1), 250)) | {
-        "kernel": "matern",
+    return in_rounds(given, _capacity(task), min(max(steps // 10, 1), 250)) | {
         "warmup_steps": min(max(steps // 10, 10), 500, steps),
         "fits_a_doubling": 8,
-        "held_out_steps": min(max(steps // 80, 1) * 8, 512),
         "discount": _discount((task.time_limit or np.inf) / 2, longest_discount),
         "novelty": 1e-4,
     }
+
+
+def in_rounds(given: Given, capacity: int, fit_every: int) -> dict[str, Any]:
+    """For the rules on the Matérn kernel. They are frugal, so the held-out steps are too."""
+    held_out = min(max(given["steps"] // 80, 1) * 8, 512)
+    return _sizes(given, capacity, fit_every) | {"kernel": "matern", "held_out_steps": held_out}
 
 
 def _sizes(given: Given, capacity: int, fit_every: int) -> dict[str, Any]:

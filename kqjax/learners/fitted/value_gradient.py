@@ -57,8 +57,8 @@ class ValueGradient(MetricRounds):
         return super().defaults(task, given) | task_classes.value_gradient(task, given)
 
     @classmethod
-    def stand_in(cls, changes: Mapping[str, Any]) -> str | None:
-        return None if changes.get("softmax_sharpness") in (None, "off") else "learned-metric"
+    def needs_a_stand_in(cls, changes: Mapping[str, Any]) -> bool:
+        return changes.get("softmax_sharpness") not in (None, "off")
 
     @classmethod
     def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:

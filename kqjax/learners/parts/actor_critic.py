@@ -12,13 +12,11 @@ from jax import Array
 
 from kqjax.learners.parts.basis import Basis, coefficients
 from kqjax.learners.parts.rows import Rows
-from kqjax.rkhs.expansion import KernelExpansion, blank, refactorized
-from kqjax.rkhs.kernels import Kernel
+from kqjax.rkhs.expansion import KernelExpansion, assembled
 from kqjax.rkhs.products import inner
 
 _FLATTEST, _SHARPEST = 1e-3, 0.5  # h⁴, and qh⁴
 _DEPTH = 4  # of the prior below the values, in their own range
-_JITTER = 1e-4  # three atoms on one state are nearly dependent
 
 
 class ActorCritic(NamedTuple):
@@ -58,40 +56,14 @@ def write(
     slopes = actor.weights(actor.solve(sharpness * critic.fitted(level)[:, None] * found.action))
 
     kernel = f.kernel.with_scale(f.kernel.actions.extent / 2 * sharpness**-0.25)
-    pairs, length = paired_atoms(kernel, actor.f.centers, slopes)
+    (up, length), (down, _) = (kernel.toward(actor.f.centers, slopes, sign) for sign in (1, -1))
     weight = length / (2 * jnp.sqrt(sharpness))
     g = assembled(
         kernel,
-        [f.centers, *pairs],
+        [f.centers, up, down],
         [critic.weights(level), weight, -weight],
         [f.live, actor.f.live, actor.f.live],
         capacity,
     )
     # NaN, if any part is.
     return g, prior, jnp.linalg.norm(level) + 0 * (g.inverse_diagonal.sum() + weight.sum())
-
-
-def paired_atoms(kernel: Kernel, centers: Array, slopes: Array) -> tuple[list[Array], Array]:
-    """``centers`` moved from the actions' middle to ±y, and lengths with slopes = length y."""
-    length = jnp.abs(slopes).max(axis=1)
-    y = slopes / jnp.where(length > 0, length, 1)[:, None] * (kernel.actions.high - kernel.middle)
-    return [centers.at[-slopes.shape[1] :].add(sign * y.T) for sign in (1, -1)], length
-
-
-def assembled(
-    kernel: Kernel, centers: list[Array], weights: list[Array], live: list[Array], capacity: int
-) -> KernelExpansion:
-    """One expansion from several groups of atoms."""
-
-    def joined(parts: list[Array]) -> Array:
-        whole = jnp.concatenate(parts, axis=-1)
-        return jnp.pad(whole, [(0, 0)] * (whole.ndim - 1) + [(0, capacity - whole.shape[-1])])
-
-    alive = joined(live)
-    g = blank(kernel, capacity).replace(
-        centers=jnp.where(alive, joined(centers), 0),
-        weights=joined(weights),
-        live=alive,
-        order=alive.sum(dtype=jnp.int32),
-    )
-    return refactorized(g, _JITTER)

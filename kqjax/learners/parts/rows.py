@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kqjax.learners.replay import Buffer, Transition
 from kqjax.rkhs import ridge
@@ -36,6 +36,23 @@ class Rows(NamedTuple):
         rounding = _ROUNDING * jnp.finfo(t.obs.dtype).eps * jnp.abs(t.obs).max(axis=0)
         follows = jnp.all(jnp.abs(t.next_obs - jnp.roll(t.obs, -1, axis=0)) <= rounding, axis=1)
         return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
+
+    @property
+    def firsts(self) -> Array:
+        """Whether a row begins an episode, or goes on from one that was not kept."""
+        return self.filled & ~jnp.roll(self.linked, 1)
+
+    @property
+    def has_next_state(self) -> Array:
+        """A log may lack the state that an episode ended in. The one before stands in for it."""
+        t = self.steps
+        return self.filled & ~(t.terminal & jnp.all(t.next_obs == t.obs, axis=1))
+
+    @property
+    def longest_episode(self) -> Array:
+        index = jnp.arange(len(self.filled))
+        since = index - lax.cummax(jnp.where(self.firsts, index, 0))
+        return 1 + jnp.max(since, where=self.filled, initial=0)
 
     def sample(self, key: Array, size: int) -> Array:
         """Points (s, a), one from each of ``size`` equal stretches."""

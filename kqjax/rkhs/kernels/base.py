@@ -50,6 +50,10 @@ class Kernel(struct.PyTreeNode):
         """κ(x, x), as [...] or as one number."""
         return 1
 
+    def trend_at(self, x: Array) -> Array | int:
+        """What an expansion has at x beside its atoms."""
+        return 0
+
     def metric(self, size: int) -> Array:
         """T, such that ``leading`` falls with the length of (s − s′) T, for s of this size."""
         return jnp.diag(1 / self.bandwidth[:size])
@@ -139,14 +143,27 @@ class Kernel(struct.PyTreeNode):
         """ψ(a)."""
         raise NotImplementedError
 
+    def atom_features(self, a: Array) -> Array:
+        """ψ(a) of an atom."""
+        return self.features(a)
+
     def vertex(self, coefficients: Array) -> Array:
         """The code a that maximizes ``coefficients`` · ψ(a)."""
         raise NotImplementedError
 
+    def toward(self, centers: Array, slopes: Array, sign: int = 1) -> tuple[Array, Array]:
+        """``centers`` [d, m] moved from the middle of the actions to ±y on their edge.
+
+        Also gives each one's length, such that ``slopes`` [m, q] are length × y in half ranges.
+        """
+        length = jnp.abs(slopes).max(axis=1)
+        y = slopes / jnp.where(length > 0, length, 1)[:, None] * (self.actions.high - self.middle)
+        return centers.at[-slopes.shape[1] :].add(sign * y.T), length
+
     def embedded_atoms(self, centers: Array) -> tuple[Array, Array]:
         """Each center's embedded s, as [p, m], and its ψ(a), as [F, m]."""
         s, a = jnp.split(centers.T, [len(centers) - self.actions.width], axis=1)
-        return self.embed(s).T, self.features(a).T
+        return self.embed(s).T, self.atom_features(a).T
 
     @staticmethod
     def radial(z: Array, centers: Array) -> tuple[Array, Array]:

@@ -1,54 +1,183 @@
-"""A policy as one C99 file: its tables, then the code in this folder's ``.c`` files."""
+"""A policy as one C99 file and its header: declarations, tables, and this folder's ``.c`` files."""
 
+import re
 import textwrap
 from importlib import resources
 
 import numpy as np
 
+from kqjax.core.errors import InputError
+from kqjax.storage.export.footprint import footprint
 from kqjax.storage.export.tables import Tables
 
-_HEAD = """\
-/* A controller exported by kqjax. It needs only libm, allocates nothing, and keeps no state.
- *
- *     void kqjax_act(const float observation[{observations}], float action[{actions}]);
- *
- * To link several, compile each with its own -DKQJAX_ACT=name.
+BANNER = "/* A controller exported by kqjax."
+_LARGEST_ON_AVR, _NEAR_FLASH = 32_767, 60_000  # one object; and all tables, for 16-bit addresses
+
+_DECLARATIONS = """\
+{banner} It needs only libm, and allocates nothing.
+ * It takes {needs}.
  *
 {names}
  */
-#include <math.h>
+#ifndef {NAME}_H
+#define {NAME}_H
 
-#ifndef KQJAX_ACT
-#define KQJAX_ACT kqjax_act
+#define {NAME}_OBSERVATIONS {observations}
+#define {NAME}_ACTIONS {actions}
+#define {NAME}_OBSERVATION_NAMES {{{observation_names}}}
+#define {NAME}_ACTION_NAMES {{{action_names}}}
+#define {NAME}_FLASH_BYTES {flash}L
+#define {NAME}_STACK_BYTES {stack}L
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+{prototypes}
+
+#ifdef __cplusplus
+}}
+#endif
+#endif
+"""
+_FAULT = """\
+/* Writes the action, and gives 0. For a reading that is not finite or is out of range, it writes
+ * the fallback action and gives 1."""
+_PROTOTYPES = {
+    False: _FAULT
+    + """ */
+int {name}_control(const float *observation, float *action);
+
+/* The same, with nothing given back. */
+void {name}_act(const float *observation, float *action);""",
+    True: """\
+typedef struct {{
+    float values[{memory}];
+}} {name}_memory;
+
+/* Call this before the first step, and whenever the plant starts anew. */
+void {name}_reset({name}_memory *memory);
+
+"""
+    + _FAULT
+    + """ It then resets the memory too. Call it once for each sample. */
+int {name}_control({name}_memory *memory, const float *observation, float *action);""",
+}
+_DEFINITIONS = {
+    False: """\
+int {name}_control(const float *observation, float *action)
+{{
+    return control(0, observation, action);
+}}
+
+void {name}_act(const float *observation, float *action)
+{{
+    control(0, observation, action);
+}}
+""",
+    True: """\
+void {name}_reset({name}_memory *memory)
+{{
+    memset(memory, 0, sizeof *memory);
+}}
+
+int {name}_control({name}_memory *memory, const float *observation, float *action)
+{{
+    return control(memory->values, observation, action);
+}}
+""",
+}
+_RENAMING = """\
+/* -DKQJAX_ACT=f renames the functions to f and f_control. */
+#ifdef KQJAX_ACT
+#define KQJAX_JOINED(a, b) a##b
+#define KQJAX_JOIN(a, b) KQJAX_JOINED(a, b)
+#define {name}_control KQJAX_JOIN(KQJAX_ACT, _control)
+#define {name}_act KQJAX_ACT
+#endif
+"""
+_LIMITS = """\
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+#ifdef __AVR__
+#include <avr/io.h>
+#if {beyond_avr} || {flash}L > FLASHEND + 1L
+#error "This controller's tables do not fit this AVR's flash. Export it again with --max-bytes"
+#elif {ram}L > RAMEND - RAMSTART + 1L
+#error "This controller needs more RAM than this AVR has. Export it again with fewer --atoms"
+#endif
+#endif
+#if defined(KQJAX_MAX_BYTES) && {flash}L > KQJAX_MAX_BYTES
+#error "This controller's tables do not fit in KQJAX_MAX_BYTES. Export it again with --max-bytes"
 #endif
 """
 
 
-def content(tables: Tables) -> bytes:
-    seen, done = tables.observations, tables.actions
-    names = [
-        f" * {vector}[{i}]: {_as_text(name)}"
+def header(tables: Tables, name: str) -> bytes:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise InputError(f"the name '{name}' must be a C identifier: letters, digits and _")
+    needs, sizes = footprint(tables), tables.sizes
+    lines = [
+        f" * {vector}[{i}]: {_as_comment(label)}"
         for vector, labels in tables.names.items()
-        for i, name in enumerate(labels)
+        for i, label in enumerate(labels)
     ]
-    sizes = {"inputs": seen.width, "codes": done.width, "outputs": done.dimension} | tables.sizes
-    folder = resources.files(__package__)
+    return _DECLARATIONS.format(
+        banner=BANNER,
+        needs=needs,
+        names="\n".join(lines),
+        NAME=name.upper(),
+        observations=len(tables.names["observation"]),
+        actions=sizes["outputs"],
+        observation_names=", ".join(map(_as_literal, tables.names["observation"])),
+        action_names=", ".join(map(_as_literal, tables.names["action"])),
+        flash=needs.flash,
+        stack=needs.stack,
+        prototypes=_PROTOTYPES[sizes["memory"] > 0].format(name=name, memory=sizes["memory"]),
+    ).encode("ascii")
+
+
+def content(tables: Tables, name: str) -> bytes:
+    """It repeats its header, and so compiles alone."""
+    needs, stateful = footprint(tables), tables.sizes["memory"] > 0
+    beyond_avr = needs.largest_table > _LARGEST_ON_AVR or needs.tables > _NEAR_FLASH
+    sizes = [f"#define {key.upper()} {n}" for key, n in tables.sizes.items()]
     parts = [
-        _HEAD.format(observations=seen.dimension, actions=done.dimension, names="\n".join(names)),
-        f"enum {{ {', '.join(f'{name.upper()} = {n}' for name, n in sizes.items())} }};\n",
-        *(_array(name, values) for name, values in tables.arrays.items()),
-        *((folder / f"{name}.c").read_text(encoding="ascii") for name in (tables.kernel, "act")),
+        header(tables, name).decode(),
+        _LIMITS.format(
+            beyond_avr=int(beyond_avr), flash=needs.flash, ram=needs.memory + needs.stack
+        ),
+        "\n".join([*sizes, ""]),
+        _code("support"),
+        *(_array(key, values) for key, values in tables.arrays.items()),
+        _code(tables.kernel),
+        _code("control"),
+        _DEFINITIONS[stateful].format(name=name),
     ]
-    return "\n".join(parts).encode("ascii")
+    return "\n".join(([] if stateful else [_RENAMING.format(name=name)]) + parts).encode("ascii")
 
 
-def _as_text(name: str) -> str:
+def _code(name: str) -> str:
+    return (resources.files(__package__) / f"{name}.c").read_text(encoding="ascii")
+
+
+def _as_comment(name: str) -> str:
     """In quotes, with whatever could end a comment or a line written as its code point."""
     safe = (
         c if c.isascii() and c.isprintable() and c not in '*?\\"' else f"<U+{ord(c):04X}>"
         for c in name
     )
     return f'"{"".join(safe)}"'
+
+
+def _as_literal(name: str) -> str:
+    """A string of the name's bytes in UTF-8."""
+    plain = (
+        chr(byte) if 32 <= byte < 127 and chr(byte) not in '?\\"' else f"\\{byte:03o}"
+        for byte in name.encode(errors="replace")
+    )
+    return f'"{"".join(plain)}"'
 
 
 def _array(name: str, values: np.ndarray) -> str:
@@ -65,4 +194,5 @@ def _array(name: str, values: np.ndarray) -> str:
         for x in rows
     )
     shape = "".join(f"[{n}]" for n in values.shape)
-    return f"static const {'int' if whole else 'float'} {name}{shape} = {{\n{body}\n}};\n"
+    kind = "uint16_t" if whole else "float"
+    return f"static const {kind} {name}{shape} IN_FLASH = {{\n{body}\n}};\n"

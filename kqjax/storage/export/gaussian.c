@@ -11,10 +11,10 @@ static void measure(const float *amplitudes, Point *p)
     for (int m = 0; m < ATOMS; m++) {
         float z[CODES], square = 0;
         for (int j = 0; j < CODES; j++) {
-            z[j] = (atom_actions[m][j] - p->a[j]) / bandwidth[j];
+            z[j] = (REAL(atom_actions[m][j]) - p->a[j]) / REAL(bandwidth[j]);
             square += z[j] * z[j];
         }
-        float term = amplitudes[m] * expf(-0.5f * square);
+        float term = amplitudes[m] * EXP(-0.5f * square);
         p->value += term;
         for (int j = 0; j < CODES; j++) {
             p->slope[j] += term * z[j];
@@ -33,9 +33,11 @@ static void ascend(const float *amplitudes, Point *p)
         for (int j = 0; j < CODES; j++) {
             float sign = (float)((p->slope[j] > 0) - (p->slope[j] < 0));
             float move = p->curvature[j] < 0 ? -p->slope[j] / p->curvature[j] : sign * reach;
-            move = is_fixed[j] ? 0 : fminf(fmaxf(move, -reach), reach);
-            trial.a[j] = fminf(fmaxf(p->a[j] + move * bandwidth[j], low[j]), high[j]);
-            longest = fmaxf(longest, fabsf(trial.a[j] - p->a[j]) / bandwidth[j]);
+            move = INDEX(is_fixed[j]) ? 0.0f : clip(move, -reach, reach);
+            trial.a[j] = clip(p->a[j] + move * REAL(bandwidth[j]), REAL(low[j]), REAL(high[j]));
+            move = (trial.a[j] - p->a[j]) / REAL(bandwidth[j]);
+            move = move < 0 ? -move : move;
+            longest = move > longest ? move : longest;
         }
         measure(amplitudes, &trial);
         if (trial.value > p->value)
@@ -44,8 +46,8 @@ static void ascend(const float *amplitudes, Point *p)
             reach = 0.5f * longest;
     }
     for (int j = 0; j < CODES; j++)
-        if (is_whole[j])
-            p->a[j] = rintf(p->a[j]);
+        if (INDEX(is_whole[j]))
+            p->a[j] = nearest(p->a[j]);
     measure(amplitudes, p);
 }
 
@@ -53,19 +55,20 @@ static void ascend(const float *amplitudes, Point *p)
 static void best_code(const float *x, float *code)
 {
     float amplitudes[ATOMS];
-    Point leaders[CLIMBERS] = {0};
+    Point leaders[CLIMBERS];
+    memset(leaders, 0, sizeof leaders);
     for (int m = 0; m < ATOMS; m++) {
         float square = 0;
         for (int i = 0; i < INPUTS; i++) {
-            float z = (x[i] - centers[m][i]) * scale[i];
+            float z = (x[i] - REAL(centers[m][i])) * REAL(scale[i]);
             square += z * z;
         }
-        amplitudes[m] = weights[m] * expf(-0.5f * square);
+        amplitudes[m] = REAL(weights[m]) * EXP(-0.5f * square);
     }
     for (int g = 0; g < STARTS; g++) {
         Point start;
         for (int j = 0; j < CODES; j++)
-            start.a[j] = grid[g][j];
+            start.a[j] = REAL(grid[g][j]);
         measure(amplitudes, &start);
         int place = g < CLIMBERS ? g : CLIMBERS;
         for (; place > 0 && start.value > leaders[place - 1].value; place--)

@@ -1,29 +1,44 @@
 /* One kernel row gives Q as a parabola in each action. A discrete choice gets its slope. */
 static void best_code(const float *x, float *code)
 {
-    float z[INPUTS] = {0}, slope[CODES] = {0}, curvature[CODES] = {0};
-    for (int i = 0; i < INPUTS; i++)
+    float z[INPUTS], slope[CODES], curvature[CODES];
+    memset(z, 0, sizeof z);
+    for (int j = 0; j < CODES; j++) {
+        slope[j] = REAL(base_slope[j]);
+        curvature[j] = REAL(base_curvature[j]);
+    }
+    for (int i = 0; i < INPUTS; i++) {
+        float centered = x[i] - REAL(offset[i]);
         for (int j = 0; j < INPUTS; j++)
-            z[j] += (x[i] - offset[i]) * transform[i][j];
+            z[j] += centered * REAL(transform[i][j]);
+#if HAS_TREND
+        for (int j = 0; j < CODES; j++)
+            slope[j] += centered * REAL(trend[i][j]);
+#endif
+    }
     for (int m = 0; m < ATOMS; m++) {
         float square = 0;
-        for (int i = 0; i < INPUTS; i++)
-            square += (z[i] - centers[m][i]) * (z[i] - centers[m][i]);
-        float r = sqrtf(3 * square), k = (1 + r) * expf(-r);
+        for (int i = 0; i < INPUTS; i++) {
+            float difference = z[i] - REAL(centers[m][i]);
+            square += difference * difference;
+        }
+        float r = SQRT(square), k = (1 + r) * EXP(-r);
         for (int j = 0; j < CODES; j++) {
-            slope[j] += k * slopes[m][j];
-            curvature[j] += k * curvatures[m][j];
+            slope[j] += k * REAL(slopes[m][j]);
+#if !HAS_TREND
+            curvature[j] += k * REAL(curvatures[m][j]);
+#endif
         }
     }
     for (int j = 0; j < CODES; j++) {
-        float a = slope[j] < 0 ? low[j] : high[j];
-        if (curvature[j] < 0)
-            a = fminf(fmaxf(middle[j] - bandwidth[j] * slope[j] / (2 * curvature[j]), low[j]), high[j]);
-        else if (curvature[j] == 0 && slope[j] == 0)
-            a = middle[j];
-        code[j] = is_whole[j] ? rintf(a) : a;
+        float least = REAL(low[j]), greatest = REAL(high[j]), scale = REAL(bandwidth[j]);
+        if (INDEX(is_fixed[j]) || !is_finite(slope[j]))
+            code[j] = slope[j] / scale;
+        else if (curvature[j] < 0)
+            code[j] = clip(REAL(middle[j]) - scale * slope[j] / (2 * curvature[j]), least, greatest);
+        else if (slope[j] < 0)
+            code[j] = least;
+        else
+            code[j] = slope[j] > 0 || curvature[j] > 0 ? greatest : REAL(middle[j]);
     }
-    for (int j = 0; j < OUTPUTS; j++)
-        for (int k = first_of[j]; k < first_of[j] + count_of[j]; k++)
-            code[k] = slope[k] / bandwidth[k];
 }

@@ -1,4 +1,8 @@
-"""A policy as an ONNX model, from ``observation`` [batch, n] to ``action`` [batch, k]."""
+"""A policy as an ONNX model, from ``observation`` [batch, n] to ``action`` [batch, k].
+
+A second output, ``fault``, tells where the action is the fallback. A policy with memory also takes
+``memory``, and gives ``next_memory``.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kqjax.core.errors import optional
-from kqjax.storage.export.tables import Tables
+from kqjax.storage.export.tables import CHOICE, COSINE, SINE, Tables
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for most runtimes
 
@@ -34,6 +38,16 @@ class _Graph:
 
     def total(self, x: _Value, axis: int, keep: bool = False) -> _Value:
         return self.ReduceSum(x, [axis], keepdims=int(keep))
+
+    def part(self, x: _Value, start: int, end: int) -> _Value:
+        return self.Slice(x, [start], [end], [1])
+
+    def number(self, flags: _Value) -> _Value:
+        return self.Cast(flags, to=1)
+
+    def everywhere(self, flags: _Value) -> _Value:
+        """Whether all of a row's ``flags`` are set, as [batch, 1]."""
+        return self.Less(self.total(self.number(self.Not(flags)), 1, keep=True), 0.5)
 
     def clip(self, x: _Value, low: Any, high: Any) -> _Value:
         return self.Min(self.Max(x, low), high)
@@ -69,21 +83,51 @@ class _Value:
 
 
 def content(tables: Tables) -> bytes:
-    g, t = _Graph(), tables.arrays
-    spread = g.Gather(_Value(g, "observation"), t["source"], axis=1)
-    x = g.Where(t["is_choice"] > 0, g.Cast(g.Equal(spread, t["choice"]), to=1), spread)
-    code = {"gaussian": _gaussian, "matern": _matern}[tables.kernel](g, tables, x)
-    columns = []
-    for first, count, number in zip(t["first_of"], t["count_of"], t["first_choice"], strict=True):
-        part = g.Slice(code, [first], [first + max(count, 1)], [1])
-        columns.append(g.Cast(g.ArgMax(part, axis=1), to=1) + number if count else part)
-    g.Concat(*columns, axis=1)
-    g.nodes[-1].output[0] = "action"
+    """As in control.c."""
+    g, t, n = _Graph(), tables.arrays, tables.sizes
+    x, sound = _sensed(g, tables)
+    if n["memory"]:
+        x = _recalled(g, tables, x)
+    raw = {"gaussian": _gaussian, "matern": _matern}[tables.kernel](g, tables, x)
+    sound = g.And(sound, g.everywhere(g.Less(g.Abs(raw), np.inf)))
+    spans = [
+        (first, first + max(count, 1))
+        for first, count in zip(t["first_of"], t["count_of"], strict=True)
+    ]
+    code = g.Concat(*(g.Hardmax(g.part(raw, *span), axis=1) for span in spans), axis=1)
+    code = g.Where(tables.actions.hot, code, g.clip(raw, t["low"], t["high"]))
+    results = {}
+    if n["memory"]:
+        memory, calls = (
+            _Value(g, "memory"),
+            g.part(_Value(g, "memory"), n["memory"] - 1, n["memory"]),
+        )
+        holding = g.And(g.Greater(calls, 0.0), g.Less(calls, float(n["hold"])))
+        held = memory + np.eye(n["memory"])[-1]
+        memory = g.Where(holding, held, g.Concat(x, code, calls * 0.0 + 1.0, axis=1))
+        code = g.part(memory, n["inputs"], n["memory"] - 1)
+        results["next_memory"] = g.Where(sound, memory, 0.0)
+    code, columns = g.Where(sound, code, t["fallback"]), []
+    for span, count, first in zip(spans, t["count_of"], t["first_choice"], strict=True):
+        part = g.part(code, *span)
+        columns.append(g.number(g.ArgMax(part, axis=1)) + first if count else part)
+    results = {"action": g.Concat(*columns, axis=1), "fault": g.Not(sound)} | results
+    for name, value in results.items():
+        g.Identity(value)
+        g.nodes[-1].output[0] = name
 
-    helper = g.onnx.helper
+    helper, types = g.onnx.helper, g.onnx.TensorProto
+    widths = {name: len(labels) for name, labels in tables.names.items()} | {"fault": 1}
     ends = [
-        [helper.make_tensor_value_info(name, g.onnx.TensorProto.FLOAT, ["batch", len(labels)])]
-        for name, labels in tables.names.items()
+        [
+            helper.make_tensor_value_info(
+                name,
+                types.BOOL if name == "fault" else types.FLOAT,
+                ["batch", widths.get(name, n["memory"])],
+            )
+            for name in names
+        ]
+        for names in (["observation", *["memory"] * bool(n["memory"])], results)
     ]
     model = helper.make_model(
         helper.make_graph(g.nodes, "policy", *ends, list(g.constants.values())),
@@ -95,18 +139,55 @@ def content(tables: Tables) -> bytes:
     return model.SerializeToString()
 
 
+def _sensed(g: _Graph, tables: Tables) -> tuple[_Value, _Value]:
+    """The inputs that come from the newest reading, and whether it is sound."""
+    t, kind = tables.arrays, tables.arrays["kind"]
+    x = g.Gather(_Value(g, "observation"), t["source"], axis=1)
+    within = g.And(g.GreaterOrEqual(x, t["least"]), g.LessOrEqual(x, t["greatest"]))
+    sound = g.everywhere(g.And(within, g.Or(kind != CHOICE, g.Equal(g.Round(x), x))))
+    x = g.Where(sound, x, 0.0)  # so that no search runs on NaN
+    made = {
+        CHOICE: lambda: g.number(g.Equal(x, t["choice"])),
+        COSINE: lambda: g.Cos(x * t["choice"]),
+        SINE: lambda: g.Sin(x * t["choice"]),
+    }
+    inputs = x
+    for which in made.keys() & set(kind):
+        inputs = g.Where(kind == which, made[which](), inputs)
+    return inputs, sound
+
+
+def _recalled(g: _Graph, tables: Tables, now: _Value) -> _Value:
+    """The whole observation, from the newest inputs and the memory."""
+    n, memory = tables.sizes, _Value(g, "memory")
+    size, edge, end = n["sensed"], n["sensed"] * (1 + n["changes"]), n["inputs"]
+    if end == size:
+        return now
+    changes = g.Concat(now - g.part(memory, 0, size), g.part(memory, size, edge), axis=1)
+    actions = g.Concat(g.part(memory, end, n["memory"] - 1), g.part(memory, edge, end), axis=1)
+    past = g.Concat(g.part(changes, 0, edge - size), g.part(actions, 0, end - edge), axis=1)
+    at_rest = np.concatenate([np.zeros(edge - size), np.resize(tables.arrays["rest"], end - edge)])
+    started = g.Greater(g.part(memory, n["memory"] - 1, n["memory"]), 0.0)
+    return g.Concat(now, g.Where(started, past, at_rest), axis=1)
+
+
 def _matern(g: _Graph, tables: Tables, x: _Value) -> _Value:
     """As in matern.c."""
-    t = tables.arrays
-    offsets = g.Unsqueeze(g.MatMul(x - t["offset"], t["transform"]), [1]) - t["centers"]
-    r = g.Sqrt(g.total(offsets * offsets, 2) * 3.0)
+    t, centered = tables.arrays, x - tables.arrays["offset"]
+    offsets = g.Unsqueeze(g.MatMul(centered, t["transform"]), [1]) - t["centers"]
+    r = g.Sqrt(g.total(offsets * offsets, 2))
     row = (r + 1.0) * g.Exp(g.Neg(r))
-    slope, curvature = g.MatMul(row, t["slopes"]), g.MatMul(row, t["curvatures"])
+    slope = g.MatMul(row, t["slopes"]) + t["base_slope"]
+    if tables.sizes["has_trend"]:
+        slope, curvature = slope + g.MatMul(centered, t["trend"]), g.Identity(t["base_curvature"])
+    else:
+        curvature = g.MatMul(row, t["curvatures"])
     top = slope * t["bandwidth"] / (curvature * -2.0) + t["middle"]
     end = g.Where(g.Less(slope, 0.0), t["low"], t["high"])
     end = g.Where(g.Equal(g.Abs(slope) + g.Abs(curvature), 0.0), t["middle"], end)
     a = g.Where(g.Less(curvature, 0.0), g.clip(top, t["low"], t["high"]), end)
-    return g.Where(tables.actions.hot, slope / t["bandwidth"], _snap(g, tables, a))
+    is_score = g.Or(tables.actions.hot, g.Not(g.Less(g.Abs(slope), np.inf)))
+    return g.Where(is_score, slope / t["bandwidth"], _snap(g, tables, a))
 
 
 def _gaussian(g: _Graph, tables: Tables, x: _Value) -> _Value:

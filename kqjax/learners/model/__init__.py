@@ -1,0 +1,1 @@
+"""The kernel model of the plant, which training, ``fit`` and ``estimate`` share."""

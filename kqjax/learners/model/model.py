@@ -1,0 +1,175 @@
+"""The model of one step: the next state, the reward, and whether the episode ends.
+
+Actions are in *unit* form here: each real one runs from −1 to 1, and choices are one-hot.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kqjax.learners.model import regression, termination
+from kqjax.learners.model.network import Network, drawn
+from kqjax.learners.model.regression import Problem, Regression
+from kqjax.learners.parts.metric import moments
+from kqjax.learners.parts.rows import Rows
+from kqjax.rkhs.domain import Domain
+
+_ATOMS_A_DIMENSION, _FEWEST_ATOMS, MOST_ATOMS = 16, 128, 384  # more take long, and gain little
+_OUTLIER = 3.0  # typical residuals: contacts and jumps of a set point lie far beyond
+_MARGIN = 0.1  # of each observation's range, by which an imagined state may leave it
+_PRECISE = 4  # rewards within this many median gaps of the best get the fit's full attention
+_REWARD_MARGIN = 0.05  # of the rewards' spread, by which the best one seen may be beaten
+
+
+def atoms_for(dimensions: int) -> int:
+    """Of a model with so many coordinates in s and a together."""
+    return min(max(_ATOMS_A_DIMENSION * dimensions // 64 * 64, _FEWEST_ATOMS), MOST_ATOMS)
+
+
+def unit_scale(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and the half range of each coordinate of an action's code."""
+    middle = np.where(domain.hot, 0, (domain.low + domain.high) / 2)
+    return middle, np.where(domain.hot, 1, domain.extent / 2)
+
+
+def in_unit_form(rows: Rows, domain: Domain) -> Rows:
+    middle, half = unit_scale(domain)
+    return rows._replace(steps=rows.steps._replace(action=(rows.steps.action - middle) / half))
+
+
+class Range(NamedTuple):
+    mean: Array
+    spread: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, x: Array, filled: Array) -> "Range":
+        """Of each column. Zeros, if no row is ``filled``."""
+        found = (
+            *moments(x, filled),
+            jnp.min(x, axis=0, where=filled[:, None], initial=jnp.inf),
+            jnp.max(x, axis=0, where=filled[:, None], initial=-jnp.inf),
+        )
+        return cls(*(jnp.where(filled.any(), column, 0) for column in found))
+
+
+class Model(NamedTuple):
+    dynamics: Regression  # s′ − s, from (s, a) and maybe the step before
+    reward: Regression  # from (s, a, s′)
+    termination: Network  # from s′
+    states: Range
+    move_spread: Array
+    rewards: Range  # of steps that did not end their episode, as one column
+    final_rewards: Range  # of those that did
+    can_end: Array
+
+    @classmethod
+    def blank(cls, size: int, actions: int, atoms: int) -> "Model":
+        both = [Regression.blank(2 * size + actions, size + actions + 1, size, atoms) for _ in "ab"]
+        states, rewards, final = (Range(*(jnp.zeros(n) for _ in range(4))) for n in (size, 1, 1))
+        ends = Network.zero(size, termination.ATOMS, 2)
+        return cls(both[0], both[1], ends, states, jnp.ones(size), rewards, final, jnp.array(False))
+
+    def history(self, move: Array, action: Array) -> Array:
+        """What the next step may depend on beside its own state, where sensors hide part of it."""
+        parts = [move / self.move_spread, action, jnp.zeros_like(action[..., :1])]
+        return jnp.concatenate(parts, -1) / move.shape[-1] ** 0.5
+
+    def histories(self, rows: Rows) -> Array:
+        """Of each row. An episode's first has only a flag that says so."""
+        t = rows.steps
+        before = jnp.roll(self.history(t.next_obs - t.obs, t.action), 1, axis=0)
+        return jnp.where(rows.firsts[:, None], jnp.zeros(before.shape[1]).at[-1].set(1), before)
+
+    def last_action(self, history: Array) -> tuple[Array, Array]:
+        """The action that a ``history`` holds, and 1 at an episode's start, where it has none."""
+        size = len(self.move_spread)
+        return history[..., size:-1] * size**0.5, history[..., -1:]
+
+    def step(self, obs: Array, action: Array, history: Array) -> tuple[Array, Array]:
+        """s′ − s, and samples of its error, whose mean square is about 1 on logged steps."""
+        return self.dynamics(_inputs(obs, action, jnp.zeros_like(obs)), history)
+
+    def bounded(self, obs: Array) -> Array:
+        margin = _MARGIN * (self.states.high - self.states.low)
+        return jnp.clip(obs, self.states.low - margin, self.states.high + margin)
+
+    def lasting_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
+        inputs = _inputs(obs, action, next_obs), self.history(next_obs - obs, action**2)
+        low, high = self.rewards.low, self.rewards.high + _REWARD_MARGIN * self.rewards.spread
+        return softly_clipped(self.reward(*inputs)[0][..., 0], low[0], high[0])
+
+    def ending(self, reward: Array, next_obs: Array) -> tuple[Array, Array]:
+        """The expected reward, from a lasting step's, and the chance that the episode lasts."""
+        y, final = self.termination(next_obs), self.final_rewards
+        ends = jnp.where(self.can_end, jax.nn.sigmoid(y[..., 0] + termination.ODDS), 0)
+        last = jnp.clip(final.mean + final.spread * y[..., 1], final.low, final.high)
+        return (1 - ends) * reward + ends * last, 1 - ends
+
+
+def softly_clipped(x: Array, low: Array, high: Array) -> Array:
+    """Clipped, but with the gradient of ``x``."""
+    return x + lax.stop_gradient(jnp.clip(x, low, high) - x)
+
+
+def _inputs(obs: Array, action: Array, next_obs: Array) -> Array:
+    return jnp.concatenate([obs, action, next_obs], -1)
+
+
+def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> tuple[Model, Array]:
+    """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
+
+    Unless it ``is_curved``, its dynamics are linear.
+    """
+    t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
+    # If every step ends its episode, the reward's regression takes them all.
+    ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
+    lasting = filled & (~ends | (ends == filled).all())
+    both = Range.of(jnp.concatenate([t.obs, t.next_obs]), jnp.tile(filled, 2))
+    model = last._replace(
+        states=both,
+        move_spread=moments(moves, filled)[1],
+        rewards=Range.of(reward, lasting),
+        final_rewards=Range.of(reward, ends),
+        can_end=ends.any(),
+    )
+    dynamics = Problem(
+        _inputs(t.obs, t.action, jnp.zeros_like(t.obs)),
+        model.histories(rows),
+        moves,
+        jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),
+        jnp.asarray(_OUTLIER),
+        jnp.asarray(is_curved),
+    )
+    rewards = Problem(
+        _inputs(t.obs, t.action, t.next_obs),
+        model.history(moves, t.action**2),
+        jnp.pad(reward, ((0, 0), (0, moves.shape[1] - 1))),
+        _near_the_best(t.reward, lasting),
+        jnp.asarray(jnp.inf),  # a rare reward is no outlier
+        jnp.asarray(True),
+    )
+    # Both have one shape, so that the regression is compiled once.
+    stacked = jax.tree.map(
+        lambda *x: jnp.stack(x), (last.dynamics, dynamics), (last.reward, rewards)
+    )
+    fits, residuals = lax.map(lambda x: regression.fit(x[0], x[1], rows.used, keys[0]), stacked)
+    final = model.final_rewards
+    standard = (t.reward - final.mean) / jnp.where(final.spread > 0, final.spread, 1)
+    return model._replace(
+        dynamics=jax.tree.map(lambda x: x[0], fits),
+        reward=jax.tree.map(lambda x: x[1], fits),
+        termination=termination.fit(last.termination, rows, standard, keys[1]),
+    ), residuals[0]
+
+
+def _near_the_best(reward: Array, lasting: Array) -> Array:
+    """Weights on the rewards' residuals. Fine control lives on small costs, so they count more."""
+    gap = jnp.max(reward, where=lasting, initial=-jnp.inf) - reward
+    scale = _PRECISE * jnp.median(gap[drawn(lasting, jnp.full(256, 0.5))])
+    scale = jnp.where(scale > 0, scale, jnp.max(gap, where=lasting, initial=1e-20))
+    return jnp.where(lasting, scale / (gap + scale), 0)

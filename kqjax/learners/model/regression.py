@@ -1,0 +1,215 @@
+"""Kernel ridge regression that chooses its own metric, atoms and ridges.
+
+1. The metric is tuned by Adam, on the held-out error of a few hundred rows at a time.
+2. Atoms are spread over the rows under that metric.
+3. A linear fit is taken out. Each output of the rest gets its ridge by marginal likelihood, from
+   one eigendecomposition. Optional inputs are used only for outputs whose likelihood they raise.
+4. The fit is made again with its outliers weighed down, so that a jump does not bend it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kqjax.learners.model.network import (
+    ADAM,
+    Frame,
+    Network,
+    drawn,
+    matern_5_2,
+    spread_out,
+    squared_distances,
+)
+from kqjax.learners.parts.metric import moments
+from kqjax.rkhs import ridge
+from kqjax.rkhs.products import dot
+
+SAMPLES = 8  # from the posterior: enough to know a variance within a half
+_POOL = 1280  # rows that the metric is tuned on, and that atoms are chosen from
+_BATCH, _FOLDS, _FITTED_FOLDS = 320, 8, 5  # of a tuning step: five eighths predict the rest
+_TUNING_STEPS, _TUNING_RATE = 20, 0.06  # a length scale can nearly double in one round
+_TUNING_RIDGE = 2e-3
+_EXACT = 1e-3  # of an output's spread; a smaller error counts as none
+_LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
+LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
+_POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data doubt sets in
+
+
+class Problem(NamedTuple):
+    inputs: Array  # [rows, d]
+    optional: Array  # [rows, e] enter linearly, where they help
+    targets: Array  # [rows, outputs]
+    weights: Array  # [rows] on the residuals; 0 leaves a row out
+    outlier: Array  # in typical residuals: beyond it, a residual counts less than its square
+    is_curved: Array  # or else the kernels are left out
+
+
+class Regression(NamedTuple):
+    """Its network gives the outputs, then ``SAMPLES`` samples of a standardized error."""
+
+    network: Network
+    optional: Array  # [e, outputs + SAMPLES]
+    metric: Array  # [d, d] on standardized inputs, where the next fit starts from
+    gain: Array  # [outputs] in log likelihood a row, from the optional inputs
+    leverage: Array  # of a typical row: a sample's variance there, over that of the noise
+
+    @classmethod
+    def blank(cls, inputs: int, optional: int, outputs: int, atoms: int) -> "Regression":
+        network = Network.zero(inputs, atoms, outputs + SAMPLES, matern_5_2)
+        metric = jnp.eye(inputs) / inputs**0.5
+        return cls(
+            network,
+            jnp.zeros((optional, outputs + SAMPLES)),
+            metric,
+            jnp.zeros(outputs),
+            jnp.zeros(()),
+        )
+
+    def __call__(self, inputs: Array, optional: Array) -> tuple[Array, Array]:
+        """The outputs, and the samples. Their mean square is about 1 on the rows of the fit."""
+        both = self.network(inputs) + dot(optional, self.optional)
+        return both[..., :-SAMPLES], both[..., -SAMPLES:]
+
+
+def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Regression, Array]:
+    """The regression on the first ``used`` rows, and its residuals."""
+    atoms, (count, size) = len(last.network.centers), problem.inputs.shape
+    filled, extra = problem.weights > 0, problem.optional.shape[1]
+    sizes = (_POOL, atoms, _TUNING_STEPS, (atoms + size + 1 + extra) * SAMPLES)
+    for_pool, for_atoms, for_tuning, for_samples = uniforms(key, *sizes)
+    pool, frame = drawn(problem.weights, for_pool), Frame.standard(problem.inputs, filled)
+    mean, spread = moments(problem.targets, filled)
+    targets = jnp.where(filled[:, None], (problem.targets - mean) / spread, 0)
+
+    x = problem.inputs[pool]
+    metric = tune(last.metric, frame(x), targets[pool], for_tuning)
+    transform = dot(frame.whitening, metric)
+    f = last.network.on(frame.mean, transform, x[spread_out(dot(frame(x), metric), for_atoms)])
+    root, linear = f.root(size + 1 + extra), frame.linear_features(problem.inputs)
+    blocks = list(map(ridge.in_blocks, (problem.inputs, linear, problem.optional)))
+    signs = jnp.where(for_samples < 0.5, -1.0, 1.0).reshape(-1, SAMPLES)
+
+    def one_pass(_: Array, carry: tuple) -> tuple:
+        weights, by_block = carry[0][:, None], ridge.in_blocks(carry[0][:, None])
+
+        def columns(i: Array) -> Array:
+            parts = [f.kernels(blocks[0][i]) * problem.is_curved, blocks[1][i], blocks[2][i]]
+            return jnp.concatenate(parts, axis=1) * by_block[i]
+
+        first = _linear_fit(linear * weights, targets * weights)
+        rest = (targets - dot(linear, first)) * weights
+        features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
+        theta, gain = _solve(gram, ridge.moment(features, rest, used), rest, filled, extra, signs)
+        fitted = ridge.times(features, theta, used) / jnp.where(weights > 0, weights, 1)
+        residuals = jnp.where(
+            filled[:, None], targets - dot(linear, first) - fitted[:, :-SAMPLES], 0
+        )
+        doubt = jnp.sqrt(jnp.mean(fitted[pool, -SAMPLES:] ** 2))
+        found = dot(root.T, theta).at[:atoms].multiply(problem.is_curved)
+        found = found.at[atoms : atoms + size + 1, :-SAMPLES].add(first)
+        found *= jnp.concatenate([spread, jnp.full(SAMPLES, 1 / doubt)])
+        lighter = _inliers(residuals, residuals[pool], problem.outlier)
+        return problem.weights * lighter, found, residuals, gain, doubt**2
+
+    start = (
+        problem.weights,
+        jnp.zeros((len(root), len(f.bias))),
+        targets,
+        last.gain,
+        last.leverage,
+    )
+    _, found, residuals, gain, leverage = lax.fori_loop(0, 2, one_pass, start)
+    f = f.replace(bias=jnp.pad(mean, (0, SAMPLES))).plus(frame, found[: len(root) - extra])
+    return Regression(f, found[len(root) - extra :], metric, gain, leverage), residuals * spread
+
+
+def uniforms(key: Array, *sizes: int) -> list[Array]:
+    """Arrays of numbers in [0, 1) from one draw. Each draw takes a while to compile."""
+    edges = [sum(sizes[:i]) for i in range(1, len(sizes))]
+    return jnp.split(jax.random.uniform(key, (sum(sizes),)), edges)
+
+
+def tune(metric: Array, x: Array, targets: Array, uniform: Array) -> Array:
+    """``metric`` after a step of Adam on the held-out error for each number in ``uniform``."""
+    size, stride = len(metric), len(x) // _BATCH
+
+    def changed(u: tuple[Array, Array, Array]) -> Array:
+        """Each input is scaled, the embedding is sheared, and a lost direction can come back."""
+        sheared = dot(metric, jnp.eye(size) + u[1] / (2 * size**0.5))
+        return jnp.exp(u[0])[:, None] * sheared + u[2] * jnp.linalg.norm(metric) / (10 * size)
+
+    def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        (u, state), (rate, luck) = carry, inputs
+        rows = ((luck * len(x)).astype(int) + stride * jnp.arange(_BATCH)) % len(x)
+        rows = rows.reshape(-1, _FOLDS).T.ravel()
+        now, pull_back = jax.vjp(changed, u)
+        gradient = pull_back(held_out_gradient(now, x[rows], targets[rows]))[0]
+        direction, state = ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), state)
+        return (jax.tree.map(lambda a, b: a - rate * b, u, direction), state), None
+
+    start: Any = (jnp.zeros(size), jnp.zeros_like(metric), jnp.zeros_like(metric))
+    rates = _TUNING_RATE * (1 - jnp.arange(len(uniform)) / len(uniform))
+    return changed(lax.scan(step, (start, ADAM.init(start)), (rates, uniform))[0][0])
+
+
+def held_out_gradient(metric: Array, x: Array, targets: Array) -> Array:
+    """Of ``held_out_loss`` in the metric, when the first rows' exact regression predicts the rest.
+
+    The solve is differentiated by hand: with α = K⁻¹y, dα = −K⁻¹ dK α.
+    """
+    first = len(x) // _FOLDS * _FITTED_FOLDS
+    k, pull_back = jax.vjp(lambda t: tuning_kernel(t, x, first), metric)
+    lower = ridge.factorize(k[:first], _TUNING_RIDGE, jnp.ones(first, bool))
+    alpha = ridge.solve(lower, targets[:first])
+    slope = jax.grad(held_out_loss)(dot(k[first:], alpha), targets[first:])
+    adjoint = ridge.solve(lower, dot(slope.T, k[first:]).T)
+    return pull_back(dot(jnp.concatenate([-adjoint, slope]), alpha.T))[0]
+
+
+def tuning_kernel(metric: Array, x: Array, first: int) -> Array:
+    z = dot(x, metric)
+    return matern_5_2(squared_distances(z, z[:first])) + dot(x, x[:first].T) / x.shape[1] + 1
+
+
+def held_out_loss(predicted: Array, targets: Array) -> Array:
+    """The log of each output's absolute error, so that all count alike, and outliers little."""
+    errors = jnp.sqrt((targets - predicted) ** 2 + 0.1 * _EXACT**2)
+    return jnp.mean(jnp.log(errors.mean(axis=0) + _EXACT))
+
+
+def _linear_fit(features: Array, targets: Array) -> Array:
+    gram, live = dot(features.T, features), jnp.ones(features.shape[1], bool)
+    lower = ridge.factorize(gram, _LINEAR_RIDGE * gram[-1, -1], live)
+    return ridge.solve(lower, dot(targets.T, features).T)
+
+
+def _solve(
+    gram: Array, moment: Array, targets: Array, filled: Array, extra: int, signs: Array
+) -> tuple[Array, Array]:
+    """θ for each output and each sample, and the gain from the last ``extra`` features."""
+    gram, count, total = jnp.tril(gram) + jnp.tril(gram, -1).T, filled.sum(), jnp.sum(targets**2, 0)
+    # From what float32 can resolve up to the largest eigenvalue, in half decades.
+    shares = 10 ** jnp.linspace(-7, 0, 15)[:, None, None]
+
+    def within(mask: Array) -> tuple[Array, Array, Array]:
+        values, vectors = ridge.eigen(gram * mask * mask.T)
+        values, vectors = values[:, None], vectors * mask
+        along, ridges = dot(vectors.T, moment), values[-1] * shares
+        noise = total - jnp.sum(along**2 / (values + ridges), axis=1)
+        noise = jnp.maximum(noise, _EXACT**2 * total + 1e-12)
+        cost = jnp.log(noise) + jnp.log1p(values / ridges).sum(axis=1) / count
+        theta = dot(vectors, along / (values + ridges[cost.argmin(0), 0, 0]))
+        return theta, cost.min(0), dot(vectors, signs / jnp.sqrt(values + _POSTERIOR_RIDGE))
+
+    ends = jnp.array([len(gram) - extra, len(gram)])
+    theta, cost, samples = lax.map(within, jnp.arange(len(gram))[:, None] < ends[:, None, None])
+    gain = cost[0] - cost[1]
+    return jnp.concatenate([jnp.where(gain > LEAST_GAIN, theta[1], theta[0]), samples[0]], 1), gain
+
+
+def _inliers(residuals: Array, sample: Array, outlier: Array) -> Array:
+    """Weights on the rows' residuals, as in Huber's loss."""
+    typical = 1.5 * jnp.median(jnp.abs(sample), axis=0) + 0.1 * _EXACT
+    return lax.rsqrt(1 + jnp.sqrt(jnp.mean((residuals / typical) ** 2, axis=1)) / outlier)

@@ -1,0 +1,1 @@
+"""Policy iteration inside the kernel model, and the rule that is made of it."""

@@ -1,0 +1,272 @@
+"""The model-based rule: fit a kernel model of the plant, and rehearse a small controller in it.
+
+Each round tests the last model on the new steps, fits the next, and rehearses as far from the
+logged steps as that test allows. The newest actor gathers the data. The policy is the one that
+earned most in imagined episodes, so a round that does harm does not replace it.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kqjax.core.errors import InputError
+from kqjax.core.lanes import select
+from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
+from kqjax.envs.task import Task
+from kqjax.learners.agent import Agent
+from kqjax.learners.fitted import task_classes
+from kqjax.learners.fitted.metric_rounds import asks_for_a_grid
+from kqjax.learners.model import model as models
+from kqjax.learners.model import validation
+from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form, unit_scale
+from kqjax.learners.model.network import Network
+from kqjax.learners.model.regression import LEAST_GAIN
+from kqjax.learners.model.validation import Errors
+from kqjax.learners.parts.metric import Shape
+from kqjax.learners.parts.rows import Rows
+from kqjax.learners.rehearsal.actor import action_of, as_policy
+from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome, rehearse
+from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective, episode_returns
+from kqjax.learners.rehearsal.world import World
+from kqjax.learners.rounds import InRounds, concluded, evenly_spread, round_key
+from kqjax.policies.policy import Policy, table_of
+from kqjax.rkhs.domain import CATEGORY, Domain
+from kqjax.rkhs.kernels import KERNELS, Kernel
+from kqjax.rkhs.ridge import BLOCK
+
+_ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
+_HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
+_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.15, 0.3  # shares that are left at the run's end
+_NOISE_PERIOD, _NOISE_SWING = 50, 0.9  # steps with one size of noise, and how far the size swings
+# Where the model is not trusted at all, and where it is wholly.
+_PERSISTENCE, _TRACE_SHARE = (0.3, 0.85), (0.8, 1.0)
+_TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
+_GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
+_TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare two actors, and their steps
+_HELD_OUT = 128  # stretches
+_COARSE = 0.05  # a one-step error from which on a hidden state is worth telling of
+_FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
+
+
+class Own(NamedTuple):
+    key: Array
+    model: Model
+    fitted_at: Array  # the step
+    errors: Errors
+    learner: Learner
+    best: Network  # the actor that the policy is made from
+    noise: Array  # the size of exploration's, in half ranges
+
+
+class ModelBased(InRounds):
+    sweeps: int = setting(20, int, COUNT, traced=True)
+    action_step: float = setting(0.16, float, UNIT)
+    action_smoothing: float = setting(0.1, float, "[0, inf)")
+    action_noise: float = setting(0.2, float, "[0, inf)")
+    trace_decay: float = setting(0.95, float, UNIT)
+    optimism: float = setting(0.5, float, "[0, inf)")
+    metric_exponent: float = setting(0.4, float, UNIT)
+    metric_radius: float = setting(1.5, float, POSITIVE)
+
+    usual_rows: ClassVar[int] = 16_000  # the model's few atoms learn little from more
+    is_large: ClassVar[bool] = True
+    if_diverged: ClassVar[str] = "Look for observations or rewards of an enormous size"
+
+    @classmethod
+    def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
+        return not asks_for_a_grid(given) and task_classes.suits_the_model(task, given)
+
+    @classmethod
+    def needs_a_stand_in(cls, changes: Mapping[str, Any]) -> bool:
+        return asks_for_a_grid({k: x for k, x in changes.items() if x not in ("auto", "off")})
+
+    @classmethod
+    def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        steps, (least, usual, most) = given["steps"], _HORIZONS
+        period = min(max(steps // _ROUNDS, 100), 250, steps)
+        chance = 0.1 if CATEGORY in task.actions.domain.kinds else 0.0  # noise cannot vary a choice
+        rate = given.get("explore_end", chance)
+        own = {name: spec.default for name, spec in ModelBased.specs().items()}
+        return (
+            {name: own[name] for name in own.keys() - InRounds.specs().keys()}
+            | super().defaults(task, given)
+            | task_classes.in_rounds(given, _atoms(task), period)
+            | {
+                "discount": 1 - 1 / float(np.clip(task.time_limit or usual, least, most)),
+                "regularizer": 0.03,
+                "fits_a_doubling": 4,
+                "warmup_steps": min(max(steps // 10, 100), 500, max(steps // 2, 2)),
+                "explore_start": rate,
+                "explore_end": rate,
+                "explore_hold": 8,
+            }
+        )
+
+    @classmethod
+    def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {"sweeps": 25}  # a log gets few rounds
+
+    def check(self, task: Task, steps: int) -> None:
+        if not KERNELS[self.approximator.kernel].parabolic:
+            raise InputError("the model-based rule needs the matern kernel")
+        super().check(task, steps)
+        cure = 'Use rule = "learned-metric"'
+        if CATEGORY in task.observations.domain.kinds:
+            raise InputError(f"the model-based rule cannot predict discrete observations. {cure}")
+        if self.values.softmax_sharpness is not None:
+            raise InputError(f"the model-based rule takes no softmax_sharpness. {cure}")
+
+    def idle_settings(self, task: Task) -> dict[str, str]:
+        names = ("prior", "bandwidth", "max_capacity")
+        idle = dict.fromkeys(names, "the model-based rule fits no regression of Q")
+        if task.actions.domain.discrete:
+            idle["action_noise"] = "the actions are discrete"
+        return super().idle_settings(task) | idle
+
+    @property
+    def headroom(self) -> int:
+        return 0
+
+    @property
+    def workspace(self) -> int:
+        return 4 * MOST_ATOMS * (self.rows + 16 * BLOCK) // self.approximator.capacity
+
+    def init(self, task: Task, key: Array) -> Agent:
+        agent, size, width = super().init(task, key), task.obs_size, task.actions.domain.width
+        learner = self.learner(size, width)
+        model, errors = Model.blank(size, width, _atoms(task)), Errors(*jnp.full(2, jnp.nan))
+        best = jax.tree.map(jnp.zeros_like, learner.actor)
+        own = Own(key, model, jnp.int32(0), errors, learner, best, jnp.zeros(()))
+        policy = _with_a_trend(agent.policy)
+        return agent.replace(own=own, policy=policy, table=table_of(policy))
+
+    def learner(self, size: int, actions: int) -> Learner:
+        """Each of the actor's atoms takes two of the policy's slots."""
+        atoms = self.approximator.capacity // 2
+        return Learner.blank(size, actions, atoms, max(atoms_for(size + actions), atoms))
+
+    def draw(self, task: Task, keys: Array) -> Array:
+        return jax.random.normal(keys[0], (task.actions.domain.width,))
+
+    def calibrate(self, agent: Agent) -> Kernel:
+        return agent.policy.expansion.kernel
+
+    def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
+        """The newest actor's, under noise of changing size: much informs, and little tests."""
+        domain, output = agent.policy.actions.domain, agent.own.learner.actor(obs)
+        phase = evenly_spread(agent.buffer.added // _NOISE_PERIOD)
+        noise = agent.own.noise * (1 + _NOISE_SWING * (2 * phase - 1)) * draws
+        middle, half = unit_scale(domain)
+        unit = action_of(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise), domain)
+        code = jnp.where(domain.hot, jnp.round(unit), middle + half * unit)
+        return domain.snap(jnp.clip(code, domain.low, domain.high))
+
+    def report(self, agent: Agent) -> dict[str, Array]:
+        own = agent.own
+        hidden = jnp.any(own.model.dynamics.gain > LEAST_GAIN)
+        return {
+            "model_error": own.errors.one_step,
+            "model_drift": own.errors.many_steps,
+            "hidden_state": hidden & (own.errors.one_step > _COARSE),
+        }
+
+    def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
+        """One round: test the last model, fit the next, rehearse, and keep the better actor."""
+        own, domain = agent.own, agent.policy.actions.domain
+        rows = in_unit_form(Rows.of(agent.buffer), domain)
+        keys = jax.random.split(round_key(own.key, step))
+        errors = _tested(own, rows, step)
+        model, residuals = models.fit(own.model, rows, keys[0])
+        world = World.of(model, rows, residuals)
+
+        bonus = self.optimism * model.rewards.spread[0] * _searching(world)
+        bounds = self.values.bounds(agent.rewards, domain)
+        course = self.course(errors.trust, self.progress(step), bonus, bounds)
+        learner, outcome = rehearse(world, own.learner, domain, course, keys[1])
+        best = better(world, own.best, learner.actor, domain)
+        policy = written(agent.policy, best, learner.critic, outcome, model)
+
+        noise = self.action_noise * _falling(self.progress(step), _LAST_NOISE)
+        own = Own(own.key, model, step, errors, learner, best, noise)
+        sound = jnp.isfinite(policy.prior + policy.expansion.weights.sum())
+        return concluded(agent, policy, own, outcome.mean_square, sound, due)
+
+    def course(
+        self, trust: Array, progress: Array, bonus: Array, bounds: tuple[Array, Array]
+    ) -> Course:
+        """A model that is trusted is followed further, and leans less on the critic."""
+        trace = self.trace_decay * _between(_TRACE_SHARE, trust)
+        bounds = (
+            bounds[0],
+            bounds[1] + STRANGEST * jnp.maximum(bonus, 0) / (1 - self.values.discount),
+        )
+        return Course(
+            objective=Objective(jnp.asarray(self.values.discount), trace, bonus, bounds),
+            sweeps=jnp.asarray(self.sweeps),
+            step=self.action_step * _falling(progress, _LAST_STEP),
+            smoothing=self.action_smoothing * _falling(progress, _LAST_SMOOTHING),
+            persistence=_between(_PERSISTENCE, trust),
+            shape=Shape(
+                self.metric_exponent, self.metric_radius / self.approximator.bandwidth_scale
+            ),
+            regularizer=self.regularizer,
+        )
+
+
+def better(world: World, incumbent: Network, challenger: Network, domain: Domain) -> Network:
+    """The actor that earns more in whole imagined episodes. A tie goes to the ``challenger``."""
+    uniform = (jnp.arange(_TRIALS) + 0.5) / _TRIALS
+    # One in four starts in the midst of an episode, in case few episodes were seen to start.
+    start = world.start(uniform, jnp.arange(_TRIALS) % 4 > 0)
+    both = jax.tree.map(lambda *x: jnp.stack(x), incumbent, challenger)
+    # Where episodes end early, a better actor's may be longer than any so far.
+    length = jnp.minimum(world.rows.longest_episode * (1 + world.model.can_end), _LONGEST_TRIAL)
+    old, new = episode_returns(world, both, domain, start, length, jnp.ones(())).mean(axis=1)
+    return select((old > new) & incumbent.transform.any(), incumbent, challenger)
+
+
+def written(
+    like: Policy, actor: Network, critic: Network, outcome: Outcome, model: Model
+) -> Policy:
+    curvature = jnp.maximum(outcome.curvature, _FLATTEST * model.rewards.spread[0])
+    values = critic(outcome.obs)[:, 0]
+    return as_policy(like, actor, outcome.frame, outcome.obs, values, curvature)
+
+
+def _tested(own: Own, rows: Rows, step: Array) -> Errors:
+    """The last model's errors on the steps that came after it."""
+    fresh = jnp.minimum(step - own.fitted_at, rows.used)
+    starts = rows.used - 1 - fresh * jnp.arange(_HELD_OUT) // _HELD_OUT
+    return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
+
+
+def _searching(world: World) -> Array:
+    """1 while no state has been seen to pay more than another, and 0 once enough have."""
+    t, model, rows = world.rows.steps, world.model, world.pools[0]
+    others = jnp.roll(rows, len(rows) // 2 + 1)
+    elsewhere = model.lasting_reward(t.obs[others], t.action[rows], t.next_obs[others])
+    telling = jnp.abs(t.reward[rows] - elsewhere) > _TELLING * model.rewards.spread
+    found = telling.mean() * world.rows.used + _ROWS_AN_END * t.terminal.sum()
+    return jnp.maximum(1 - found / jnp.minimum(_GOAL_FOUND, world.rows.used / 4), 0)
+
+
+def _with_a_trend(policy: Policy) -> Policy:
+    kernel, size = policy.expansion.kernel, policy.observations.domain.width
+    trend = jnp.zeros((size + 1, len(kernel.features(jnp.asarray(kernel.middle, float)))))
+    return policy.replace(expansion=policy.expansion.replace(kernel=kernel.replace(trend=trend)))
+
+
+def _atoms(task: Task) -> int:
+    return atoms_for(task.obs_size + task.actions.domain.width)
+
+
+def _between(ends: tuple[float, float], share: Array) -> Array:
+    return ends[0] + (ends[1] - ends[0]) * share
+
+
+def _falling(progress: Array, last: float) -> Array:
+    return _between((1, last), progress)

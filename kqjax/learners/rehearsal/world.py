@@ -1,0 +1,66 @@
+"""The model as an environment to rehearse in.
+
+An imagined step follows a logged one, and adds that step's residual to its own prediction. Under
+the logged actions a rollout is therefore the logged trajectory itself, however poor the model.
+Under others, the model supplies only the difference. The residuals also bring the plant's noise and
+the jumps of its set points, in their real order.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from kqjax.learners.model.model import Model
+from kqjax.learners.model.network import drawn
+from kqjax.learners.parts.rows import Rows
+
+_POOL = 2048
+_RECENT, _RECENT_WEIGHT = 0.3, 3  # the last rows are most like those that the policy will meet
+
+
+class Place(NamedTuple):
+    """Where each of a batch of imagined episodes is."""
+
+    obs: Array
+    history: Array
+    row: Array  # the logged step that comes next
+
+
+class World(struct.PyTreeNode):
+    model: Model
+    rows: Rows
+    residuals: Array
+    histories: Array
+    linked: Array
+    pools: Array  # [2, _POOL] rows to start from: any, and the first ones of episodes
+
+    @classmethod
+    def of(cls, model: Model, rows: Rows, residuals: Array, **more: object) -> Self:
+        recent = jnp.arange(len(rows.filled)) >= (1 - _RECENT) * rows.used
+        weights = (rows.filled * jnp.where(recent, _RECENT_WEIGHT, 1), rows.firsts)
+        pools = jnp.stack([drawn(x, jnp.full(_POOL, 0.5)) for x in weights])
+        return cls(model, rows, residuals, model.histories(rows), rows.linked, pools, **more)
+
+    def start(self, uniform: Array, first: Array) -> Place:
+        """At the rows that ``uniform`` picks. Where ``first`` is set, those begin an episode."""
+        row = self.pools[first.astype(int), (uniform * _POOL).astype(int)]
+        return Place(self.rows.steps.obs[row], self.histories[row], row)
+
+    def step(self, place: Place, action: Array, uniform: Array) -> tuple[Place, Array]:
+        """The next place, and the model's doubt of it: about 1 where it has data.
+
+        Where the logged episode ends, ``uniform`` picks the row to go on from.
+        """
+        move, samples = self.model.step(place.obs, action, place.history)
+        obs = self.model.bounded(place.obs + move + self.residuals[place.row])
+        elsewhere = (uniform * self.rows.used).astype(place.row.dtype)
+        row = jnp.where(self.linked[place.row], place.row + 1, elsewhere)
+        return Place(obs, self.model.history(obs - place.obs, action), row), jnp.mean(
+            samples**2, -1
+        )
+
+    def payoff(self, place: Place, action: Array, next_obs: Array) -> tuple[Array, Array]:
+        """The expected reward, and the chance that the episode lasts."""
+        return self.model.ending(self.model.lasting_reward(place.obs, action, next_obs), next_obs)

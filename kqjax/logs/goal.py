@@ -1,0 +1,65 @@
+"""What a log's controller is for, where that is stated and not logged: a formula, or set points."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kqjax.logs.formula import Formula, wrapped
+
+MOVES = 0.01  # the default weight; about what keeps a sensor's noise out of the actuator
+
+
+class Tracked(NamedTuple):
+    reading: int
+    set_point: int  # its number among the readings too
+    scale: float  # the reading's standard deviation in the log
+    turn: float = 0.0  # if it is an angle
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """The reward is the formula, less the squares of the tracking errors, efforts and moves.
+
+    Errors are in standard deviations of their column, and actions in half their logged range.
+    """
+
+    formula: Formula | None
+    places: tuple[tuple[str, int], ...]  # of its columns, among the readings and then the actions
+    tracked: tuple[Tracked, ...]
+    effort: float
+    moves: float
+    half_ranges: tuple[float, ...]  # of the actions
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the reward of any step follows from its readings and action, with a gradient."""
+        return self.formula is None or (
+            self.formula.is_smooth and len(self.places) == len(self.formula.columns)
+        )
+
+    def __call__(
+        self, reading: Any, action: Any, move: Any, xp: Any, others: Mapping[str, Any] | None = None
+    ) -> Any:
+        """``move`` is the action less the one before. ``others`` are the formula's columns."""
+        both, half = xp.concatenate([reading, action], -1), np.array(self.half_ranges)
+        cost = self.effort * (action / half) ** 2 + self.moves * (move / half) ** 2
+        reward = -xp.sum(cost, -1)
+        for x in self.tracked:
+            error = reading[..., x.reading] - reading[..., x.set_point]
+            reward -= ((wrapped(error, x.turn) if x.turn else error) / x.scale) ** 2
+        if self.formula:
+            named = {name: both[..., place] for name, place in self.places}
+            reward += self.formula({**(others or {}), **named}, xp)
+        return reward
+
+    def with_angles(self, turns: Mapping[int, float]) -> "Goal":
+        """The error of an angle is taken the short way round, and in radians."""
+        tracked = (
+            x._replace(turn=turns[x.reading], scale=turns[x.reading] / (2 * np.pi))
+            if x.reading in turns
+            else x
+            for x in self.tracked
+        )
+        return dataclasses.replace(self, tracked=tuple(tracked))

@@ -1,0 +1,117 @@
+"""A controller from a log: a clone of its logger, improved as far as the model is trusted."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kqjax.engines.engine import plainly_jitted
+from kqjax.learners.model.network import (
+    ADAM,
+    Frame,
+    Move,
+    Network,
+    adam_direction,
+    drawn,
+    spread_out,
+    with_radius,
+)
+from kqjax.learners.model.regression import uniforms
+from kqjax.learners.rehearsal.model_based import ModelBased, better, written
+from kqjax.learners.rehearsal.rehearse import Learner, rehearse
+from kqjax.offline.plant import Plant
+from kqjax.policies.policy import Policy
+from kqjax.rkhs.products import dot
+
+ROUNDS = 8
+_CLONE_STEPS, _CLONE_BATCH, _CLONE_RATES = 3000, 256, (0.01, 0.02, 0.03)
+_CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096
+_CAUTION = 0.05  # of the rewards' spread, taken off for each unit of the bonus on doubt
+
+
+@plainly_jitted
+def clone(world: Plant, like: Network) -> Network:
+    """The regression of the logged actions on the observations."""
+    t, atoms = world.rows.steps, len(like.centers)
+    for_pool, for_atoms, for_batches = uniforms(jax.random.key(0), _POOL, atoms, _CLONE_STEPS)
+    obs = t.obs[drawn(world.rows.filled, for_pool)]
+    frame = Frame.white(obs, _CLONE_FLOOR)
+    transform = with_radius(frame.whitening, obs, _CLONE_RADIUS)
+    first = like.on(
+        frame.mean, transform, obs[spread_out(dot(obs - frame.mean, transform), for_atoms)]
+    )
+    # A choice is scored from −1 to 1, as the actor's outputs are.
+    wanted = jnp.where(world.setting.actions.hot, 2 * t.action - 1, t.action)
+
+    def step(carry: tuple[Network, Any], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        batch = ((jnp.arange(_CLONE_BATCH) + inputs[1]) / _CLONE_BATCH * world.rows.used).astype(
+            int
+        )
+        batch = jnp.minimum(batch, world.rows.used - 1)
+
+        def likeness(f: Network) -> Array:
+            gap = f(t.obs[batch]) - wanted[batch]
+            # Where the logger was at a limit, any output beyond it agrees.
+            return -jnp.mean(
+                jnp.where((jnp.abs(wanted[batch]) >= 1) & (gap * wanted[batch] > 0), 0.1 * gap, gap)
+                ** 2
+            )
+
+        direction, state = adam_direction(likeness, carry[0], frame, carry[1])
+        return (
+            direction.scaled(*(inputs[0] * x for x in _CLONE_RATES)).of(carry[0], frame),
+            state,
+        ), None
+
+    shares = jnp.linspace(1, 0, _CLONE_STEPS) ** 2
+    return lax.scan(step, (first, ADAM.init(Move.none(first))), (shares, for_batches))[0][0]
+
+
+def improved(
+    rule: ModelBased, like: Policy, world: Plant, learner: Learner, trust: float, anchor: float
+) -> tuple[list[Policy], list[float]]:
+    """The policies of the ``learner``'s actor and of the best that it led to, and the losses."""
+    first = best = learner.actor
+    losses: list[float] = []
+    policies: list[Policy] = []
+    for number in range(-1, ROUNDS):  # the first only fits the clone's value
+        pull = (first, jnp.float32(anchor))
+        learner, best, policy, loss = _round(rule, like, world, learner, best, pull, trust, number)
+        policies, losses = (
+            [*policies[:1], _blind_to_changes(policy, world)],
+            [*losses, float(loss) / 2],
+        )
+    return policies, losses[1:]
+
+
+@plainly_jitted
+def _round(
+    rule: ModelBased,
+    like: Policy,
+    world: Plant,
+    learner: Learner,
+    best: Network,
+    anchor: tuple[Network, Array],
+    trust: Array,
+    number: Array,
+) -> tuple[Learner, Network, Policy, Array]:
+    domain, model = world.setting.actions, world.model
+    bonus = -_CAUTION * model.rewards.spread[0]
+    # Set points that the log never held have rewards that it never held.
+    bounds = (jnp.array(-jnp.inf), jnp.array(jnp.inf))
+    course = rule.course(trust, jnp.maximum(number, 0) / (ROUNDS - 1), bonus, bounds)
+    course = course._replace(step=course.step * (number >= 0), anchor=anchor)
+    learner, outcome = rehearse(world, learner, domain, course, jax.random.key(number + 1))
+    best = better(world, best, learner.actor, domain)
+    return learner, best, written(like, best, learner.critic, outcome, model), outcome.mean_square
+
+
+def _blind_to_changes(policy: Policy, world: Plant) -> Policy:
+    """Rehearsal never saw a set point's change as anything but 0, so it must have no effect."""
+    kernel, size = policy.expansion.kernel, policy.observations.domain.width
+    changes = set(world.setting.given) - set(world.setting.set_points)
+    keep = ~np.isin(np.arange(size + 1), list(changes))[:, None]
+    kernel = kernel.replace(transform=kernel.metric(size) * keep[:-1], trend=kernel.trend * keep)  # type: ignore[attr-defined]
+    return policy.replace(expansion=policy.expansion.replace(kernel=kernel))

@@ -1,0 +1,153 @@
+"""The kernel model of a log as a world, with set points as inputs, and a goal if it is known."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from kqjax.engines.engine import plainly_jitted
+from kqjax.envs.memory import Memory
+from kqjax.envs.spaces import first_numbers
+from kqjax.envs.task import Task
+from kqjax.learners.model import model as models
+from kqjax.learners.model.model import Model, in_unit_form, unit_scale
+from kqjax.learners.parts.rows import Rows
+from kqjax.learners.rehearsal.world import Place, World
+from kqjax.learners.rounds import evenly_spread
+from kqjax.logs.goal import Goal
+from kqjax.offline.stretches import Steps
+from kqjax.rkhs.domain import Domain
+from kqjax.rkhs.products import dot
+
+_FITS = 4  # each goes on tuning the metrics of the one before
+_AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points
+
+
+class Setting(NamedTuple):
+    """What is the same for all models of one log."""
+
+    actions: Domain
+    memory: Memory | None
+    goal: Goal | None  # where it is known at any step
+    set_points: tuple[int, ...]  # their coordinates in an observation
+    given: tuple[int, ...]  # those, and the coordinates of their changes
+    first_numbers: tuple[float, ...]  # the log's number for each action's choice 0
+
+    @classmethod
+    def of(cls, task: Task, memory: Memory | None, goal: Goal | None) -> "Setting":
+        readings = [x.set_point for x in goal.tracked] if goal else []
+        places = [int(np.searchsorted(memory.plain, i)) for i in readings] if memory else readings
+        layers = [k * memory.present_size for k in range(memory.changes + 1)] if memory else [0]
+        if goal and memory:
+            goal = goal.with_angles(dict(zip(memory.angles, memory.turns, strict=True)))
+        given = tuple(start + i for start in layers for i in places)
+        return cls(
+            task.actions.domain,
+            memory,
+            goal if goal and goal.is_known else None,
+            tuple(places),
+            given,
+            tuple(first_numbers(task.actions)),
+        )
+
+    def own(self, obs: Any) -> Any:
+        """``obs`` with zeros for the set points, which the plant knows nothing of."""
+        return obs * ~np.isin(np.arange(obs.shape[-1]), self.given)
+
+    def rows(self, steps: Steps, at_least: int = 0) -> Rows:
+        """With actions in unit form. A controller does not use the changes of its set points."""
+        changes = list(set(self.given) - set(self.set_points))
+        obs, next_obs = steps.obs.copy(), steps.next_obs.copy()
+        obs[:, changes] = next_obs[:, changes] = 0
+        return in_unit_form(steps._replace(obs=obs, next_obs=next_obs).rows(at_least), self.actions)
+
+    def plant_rows(self, rows: Rows) -> Rows:
+        t = rows.steps
+        return rows._replace(steps=t._replace(obs=self.own(t.obs), next_obs=self.own(t.next_obs)))
+
+
+class Plant(World):
+    setting: Setting = struct.field(pytree_node=False)
+    ranges: Array  # [2, set points] within which rollouts may draw them. NaN keeps the logged ones
+
+    def start(self, uniform: Array, first: Array) -> Place:
+        place, count = super().start(uniform, first), len(self.setting.set_points)
+        if not count:
+            return place
+        # The row took the number's leading digits. The rest are as good as fresh.
+        luck = evenly_spread(
+            uniform[:, None]
+            * 4096
+            * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[np.arange(count + 1) % 8]
+        )
+        drawn, places = (
+            self.ranges[0] + luck[:, 1:] * (self.ranges[1] - self.ranges[0]),
+            np.array(self.setting.set_points),
+        )
+        keep = (luck[:, :1] < _AS_LOGGED) | jnp.isnan(drawn)
+        return place._replace(
+            obs=place.obs.at[:, places].set(jnp.where(keep, place.obs[:, places], drawn))
+        )
+
+    def step(self, place: Place, action: Array, uniform: Array) -> tuple[Place, Array]:
+        own = self.setting.own
+        after, doubt = super().step(place._replace(obs=own(place.obs)), action, uniform)
+        t = self.rows.steps
+        given = place.obs + (t.next_obs - t.obs)[place.row]
+        return after._replace(obs=own(after.obs) + (given - own(given))), doubt
+
+    def payoff(self, place: Place, action: Array, next_obs: Array) -> tuple[Array, Array]:
+        actions, memory, goal = self.setting[:3]
+        if goal is None:
+            reward = self.model.lasting_reward(place.obs, action, next_obs)
+            return self.model.ending(reward, self.setting.own(next_obs))
+        middle, half = unit_scale(actions)
+        before, is_first = self.model.last_action(place.history)
+        flat, last = (_flat(middle + half * x, actions) for x in (action, before))
+        reading = memory.reading(place.obs, jnp) if memory else place.obs
+        reward = goal(
+            reading,
+            flat + np.array(self.setting.first_numbers),
+            (flat - last) * (1 - is_first),
+            jnp,
+        )
+        return self.model.ending(jnp.nan_to_num(reward), self.setting.own(next_obs))
+
+
+def _flat(code: Array, domain: Domain) -> Array:
+    """``domain.decode``, with a gradient."""
+    labels = np.where(domain.hot, np.arange(domain.width) - domain.firsts[domain.source], 1)
+    return dot(
+        code,
+        jnp.asarray(
+            (domain.source[:, None] == np.arange(domain.dimension)) * labels[:, None], float
+        ),
+    )
+
+
+def fitted(
+    setting: Setting, rows: Rows, atoms: int, is_curved: bool, start: Model | None = None
+) -> Model:
+    """With a ``start``, its metrics are tuned only a little further."""
+    model = start or Model.blank(rows.steps.obs.shape[1], setting.actions.width, atoms)
+    for number in range(1 if start else _FITS):
+        model = _fit(model, setting.plant_rows(rows), jax.random.key(number), is_curved)[0]
+    return model
+
+
+_fit = plainly_jitted(models.fit)
+
+
+@functools.partial(plainly_jitted, static_argnums=0)
+def world(setting: Setting, model: Model, rows: Rows, ranges: Array) -> Plant:
+    """``model``, around the steps ``rows``, which it need not have been fitted to."""
+    own = setting.plant_rows(rows)
+    t, histories = own.steps, model.histories(own)
+    residuals = t.next_obs - t.obs - model.step(t.obs, t.action, histories)[0]
+    residuals = jnp.where(own.has_next_state[:, None], residuals, 0)
+    found = Plant.of(model, own, residuals, setting=setting, ranges=ranges)
+    return found.replace(rows=rows)

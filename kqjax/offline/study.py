@@ -1,0 +1,176 @@
+"""One log, split and modelled: what a fit rehearses in, and what its verdict rests on."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kqjax.envs.memory import Memory
+from kqjax.envs.spaces import first_numbers
+from kqjax.learners.model.model import atoms_for
+from kqjax.learners.rehearsal.model_based import ModelBased
+from kqjax.logs.log import Log
+from kqjax.offline import improve, plant, trials, verdict
+from kqjax.offline.plant import Plant, Setting
+from kqjax.offline.stretches import Steps
+from kqjax.offline.structure import Structure
+from kqjax.offline.trials import Course, Trial
+from kqjax.offline.verdict import Evidence, Verdict
+from kqjax.policies.policy import Policy
+
+_HALF_TRUST = 0.1  # the model's error at which the actor is pulled to the clone with a weight of 1
+_COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
+_LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
+_BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
+
+
+@dataclasses.dataclass
+class Study:
+    log: Log
+    fitted: Steps
+    tested: Steps
+    world: Plant  # around the fitted steps
+    judges: tuple[Plant, Plant]  # around the held-out steps: that model, and their own
+    course: Course
+    logged: Trial
+    predicted: Any  # open-loop, for the logged stretches
+    model_error: float
+
+    @classmethod
+    def of(cls, log: Log, fitted: Steps, tested: Steps, structure: Structure) -> "Study":
+        memory = structure.memory
+        setting, size = Setting.of(log.task, memory, log.goal), len(fitted.row)
+        own, other = setting.rows(fitted), setting.rows(tested, size)
+        atoms = atoms_for(fitted.obs.shape[1] + setting.actions.width)
+        model = plant.fitted(setting, own, atoms, structure.is_curved)
+        second = plant.fitted(setting, other, atoms, structure.is_curved, model)
+        # Too few episodes end in the held-out steps to tell where, or what is out of all range.
+        kept = ("states", "rewards", "termination", "final_rewards", "can_end")
+        second = second._replace(**{name: getattr(model, name) for name in kept})
+        ranges = jnp.asarray(_set_point_ranges(log), float)
+        first, last = (plant.world(setting, x, other, ranges * jnp.nan) for x in (model, second))
+        course = Course.of(tested)
+        logged, predicted, error = trials.as_logged(first, course)
+        world = plant.world(setting, model, own, ranges)
+        return cls(
+            log, fitted, tested, world, (first, last), course, logged, predicted, float(error)
+        )
+
+    def controller(
+        self, rule: ModelBased, like: Policy
+    ) -> tuple[Policy, list[float], list[str], str]:
+        """The clone or its improvement; the losses; reasons for doubt; and which of the two."""
+        learner = rule.learner(like.observations.domain.width, like.actions.domain.width)
+        learner = learner._replace(actor=improve.clone(self.world, learner.actor))
+        left = self._unexplained(learner.actor(jnp.asarray(self.tested.obs, float)))
+        ratio = np.nan_to_num(self.model_error / _HALF_TRUST, nan=10.0) ** 2
+        copied = 1 - left.mean() > _COPIED
+        anchor = ratio * copied * (1 - left.mean())
+        (clone, best), losses = improve.improved(
+            rule, like, self.world, learner, 1 / (1 + ratio / 4), anchor
+        )
+        obstacles = []
+        if copied and left.min() < _LEAST_NOISE:
+            obstacles.append(
+                "an action follows from the observations alone, so its effect cannot be told from "
+                "theirs. Log with noise or steps added to the actions"
+            )
+        gains = [verdict.gains(*self._evidence(x)[:2])[0].min() for x in (clone, best)]
+        trusted = self.model_error <= verdict.MOST_DRIFT and not obstacles
+        keeps_the_clone = copied and not (trusted and gains[1] > gains[0])
+        policy, origin = (clone, "clone") if keeps_the_clone else (best, "rehearsal")
+        return policy, losses, obstacles, origin
+
+    def verdict(self, policy: Policy, obstacles: list[str], remarks: list[str]) -> Verdict:
+        obstacles = obstacles + _set_points_out_of_range(self.log)
+        if not self._reward_is_predictable():
+            obstacles.append(
+                "its rewards do not follow from its observations and actions. Log what they depend "
+                "on, or state the goal as a formula"
+            )
+        return verdict.judge(self._evidence(policy), obstacles, remarks + _unmoved(self.log))
+
+    def pictures(self, policy: Policy) -> dict[str, np.ndarray]:
+        """The longest held-out stretches: as logged, as predicted, and under ``policy``."""
+        memory: Memory | None = self.world.setting.memory
+        shown = np.sort(np.argsort(-self.course.lengths[: self.course.size], kind="stable")[:3])
+        new = trials.closed_loop(self.judges[0], policy, self.course)
+        given = self.logged.obs - self.world.setting.own(self.logged.obs)
+        paths = {"logged": self.logged.obs, "predicted": self.predicted + given, "new": new.obs}
+        found = {name: np.asarray(x)[:, shown] for name, x in paths.items()}
+        found = {name: memory.reading(x, np) if memory else x for name, x in found.items()}
+        task = self.log.task
+        for name, trial in (("logged_actions", self.logged), ("new_actions", new)):
+            codes = np.asarray(trial.actions)[:, shown]
+            found[name] = (
+                task.actions.domain.decode(codes) + first_numbers(task.actions) + 0 * codes[..., :1]
+            )
+        tracked = [x[:2] for x in self.log.goal.tracked] if self.log.goal else []
+        return found | {
+            "observation_names": np.array(task.observations.labels("observation")),
+            "action_names": np.array(task.actions.labels("action")),
+            "tracked": np.array(tracked, int).reshape(-1, 2),
+            "hold": np.array(memory.hold if memory else 1),
+        }
+
+    def _evidence(self, policy: Policy) -> Evidence:
+        found = [trials.closed_loop(judge, policy, self.course) for judge in self.judges]
+        doubt = np.asarray(found[0].doubt)[:, : self.course.size]
+        return Evidence(
+            self.logged.returns(self.course),
+            np.array([trial.returns(self.course) for trial in found]),
+            self.model_error,
+            doubt[doubt > 0],
+            len(self.tested.row),
+        )
+
+    def _unexplained(self, outputs: Any) -> np.ndarray:
+        """The share of each held-out action's variance that the clone's ``outputs`` leave."""
+        domain, rows = self.world.setting.actions, self.judges[0].rows
+        taken = np.asarray(rows.steps.action)[: len(outputs)]
+        usual = np.asarray(self.world.rows.steps.action)[: len(self.fitted.row)].var(axis=0)
+        found = np.clip(outputs, -1, 1)
+        found = np.where(domain.hot, (found + 1) / 2, found)
+        return (np.mean((found - taken) ** 2, axis=0) / np.maximum(usual, 1e-30))[usual > 0].clip(
+            0, 1
+        )
+
+    def _reward_is_predictable(self) -> bool:
+        t, count = self.judges[0].rows.steps, len(self.tested.row)
+        lasting = ~self.tested.terminal
+        if self.world.setting.goal or not lasting.any() or not np.ptp(self.tested.reward[lasting]):
+            return True
+        found = np.asarray(self.world.model.lasting_reward(t.obs, t.action, t.next_obs))[:count]
+        return (
+            np.mean((found - self.tested.reward)[lasting] ** 2)
+            < 0.9 * self.tested.reward[lasting].var()
+        )
+
+
+def _set_point_ranges(log: Log) -> np.ndarray:
+    """All that the tracked column or its set point has been."""
+    tracked = log.goal.tracked if log.goal else ()
+    both = [log.observations[:, [x.reading, x.set_point]] for x in tracked]
+    return np.array([[x.min(), x.max()] for x in both]).reshape(-1, 2).T
+
+
+def _set_points_out_of_range(log: Log) -> list[str]:
+    names, found = log.task.observations.labels("observation"), []
+    for x in log.goal.tracked if log.goal else ():
+        column, wanted = log.observations[:, x.reading], np.median(log.observations[:, x.set_point])
+        if abs(wanted - np.clip(wanted, column.min(), column.max())) > _BEYOND * np.ptp(column):
+            found.append(
+                f"the set point {wanted:g} is out of range: '{names[x.reading]}' was only from "
+                f"{column.min():g} to {column.max():g}. Log the plant near the set point"
+            )
+    return found
+
+
+def _unmoved(log: Log) -> list[str]:
+    names = log.task.actions.labels("action")
+    return [
+        f"'{name}' never moved, so the controller leaves it at {column[0]:g}. Log some steps of it"
+        for name, column in zip(names, log.actions.T, strict=True)
+        if not np.ptp(column)
+    ]

@@ -1,0 +1,86 @@
+"""Whether a controller is better than the one that made the log, the same, or beyond telling."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+BETTER, SAME, WORSE, UNKNOWN = "better", "same", "worse", "unknown"
+MOST_DRIFT = 0.25  # of the observations' spread: a model that drifts further earns no trust
+_ALIKE = 0.05  # a smaller share of the logger's return is no difference
+_SURE = 2.0  # standard errors
+_MOST_DOUBT, _MOST_STRANGE = 100, 0.2  # times that of a logged step, and the share of steps beyond
+_FEWEST_STEPS = 20  # held out
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    outcome: str
+    gain: float | None = None  # the share of the logger's return, or cost, that is won
+    logger_return: float | None = None  # the mean over the held-out stretches
+    policy_return: float | None = None  # the same in the model, by the less favourable of two
+    model_error: float | None = None
+    stretches: int = 0
+    reasons: tuple[str, ...] = ()  # each with what to log next
+
+    def __str__(self) -> str:
+        if self.outcome == UNKNOWN:
+            head = "the log has little to say of this controller, and cannot tell if it is any good"
+        else:
+            words = {BETTER: "better than", SAME: "about the same as", WORSE: "worse than"}
+            by = f" by about {abs(self.gain or 0):.0%}" * (self.outcome != SAME)
+            head = (
+                f"the controller is {words[self.outcome]} the logger{by}: {self.policy_return:.4g} "
+                f"against {self.logger_return:.4g}, over {self.stretches} held-out stretch(es)"
+            )
+        return ". ".join([head, *(x[0].upper() + x[1:] for x in self.reasons)])
+
+
+class Evidence(NamedTuple):
+    logger: np.ndarray  # each held-out stretch's return
+    policy: np.ndarray  # [2, stretches] in the model of the fit, and in one of the held-out steps
+    model_error: float
+    doubt: np.ndarray  # of the policy's steps
+    steps: int  # held out
+
+
+def gains(logger: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each model, the mean gain over the logger and its standard error, as shares."""
+    shares = (policy - logger) / max(abs(logger.mean()), 1e-30)
+    return shares.mean(axis=1), shares.std(axis=1) / np.sqrt(max(len(logger) - 1, 1))
+
+
+def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdict:
+    """``obstacles`` are known reasons that the log cannot tell. ``remarks`` only go with it."""
+    logger, policy, error, doubt, steps = evidence
+    (gain, spread), reasons = gains(logger, policy), list(obstacles)
+    if steps < _FEWEST_STEPS:
+        reasons.append(f"only {steps} steps could be held out. Log for longer")
+    if not error <= MOST_DRIFT:
+        reasons.append(
+            f"its model does not follow the held-out stretches: it is off by {error:.2g} standard "
+            "deviations. Log what else the plant depends on, such as velocities, or log for longer"
+        )
+    elif np.mean(doubt > _MOST_DOUBT) > _MOST_STRANGE:
+        reasons.append(
+            "the controller acts where the log has not been. Log with noise or steps added to the "
+            "actions, and around the states that you want to hold"
+        )
+    low, high = np.min(gain - _SURE * spread), np.max(gain + _SURE * spread)
+    if reasons or not np.isfinite(gain).all():
+        outcome = UNKNOWN
+    elif gain.min() > _ALIKE and low > 0:
+        outcome = BETTER
+    elif gain.max() < -_ALIKE and high < 0:
+        outcome = WORSE
+    elif low > -2 * _ALIKE:
+        outcome = SAME
+    else:
+        outcome = UNKNOWN
+        reasons.append(
+            f"its gain over the logger may be anywhere from {low:.0%} to {high:.0%}. Log for "
+            "longer, with noise or steps added to the actions"
+        )
+    numbers = (gain.min(), logger.mean(), policy.mean(axis=1).min(), error)
+    plain = (float(x) if np.isfinite(x) else None for x in numbers)
+    return Verdict(outcome, *plain, len(logger), (*reasons, *remarks))  # type: ignore[arg-type, call-arg]

@@ -1,0 +1,53 @@
+"""Whether a finished run gave a controller worth having, and if not, what to try."""
+
+from typing import Any
+
+import numpy as np
+
+# A policy must beat the better baseline by this share of the baseline's size or of their gap.
+_CLEAR = 0.02
+_LATE = 0.75  # of the steps: the evaluations from here on are the recent ones
+_FAST = 0.25  # of the whole gain over the baselines, made since then
+
+
+def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule: str) -> list[str]:
+    """What is wrong with one job, from its last report and its curve of greedy returns."""
+    if not latest.get("reward_seen", True):
+        return [
+            "never saw a reward other than 0, so there was nothing to learn from. Train for "
+            "longer, or reward progress toward the goal"
+        ]
+    found = []
+    if latest.get("hidden_state"):
+        found.append(
+            "has observations that hide part of the plant's state: the step before helps to "
+            "predict the next. If the policy falls short, try memory=1, and call policy.reset() "
+            "at the start of each episode"
+        )
+    final, random, constant = (
+        latest.get(f"{x}_return", np.nan) for x in ("eval", "random", "constant")
+    )
+    if np.isnan([final, random, constant]).any():
+        return found
+    floor = max(random, constant)
+    earlier = returns[steps <= _LATE * steps[-1]]
+    if final <= floor + _CLEAR * min(abs(floor), abs(random - constant)):
+        other = "learned-metric" if rule == "model-based" else "model-based"
+        found.append(
+            f"is no better than constant or random actions: it earns {final:.4g}, and they earn "
+            f"{constant:.4g} and {random:.4g}. Train for longer, check that the observations "
+            f'show what the reward depends on, or try rule = "{other}"'
+        )
+    elif len(earlier) > 1 and _is_rising(final, earlier.max(), floor):
+        found.append(
+            f"was still improving fast: from {earlier.max():.4g} to {final:.4g} in the last "
+            "quarter of its steps. Train for longer"
+        )
+    return found
+
+
+def _is_rising(final: float, before: float, floor: float) -> bool:
+    """By a large share of its whole gain; or, where returns are costs, of what was left to gain."""
+    return final - before > _FAST * (final - floor) or (
+        before < 0 and final <= 0 and final > before / 3
+    )

@@ -1,0 +1,89 @@
+/* The code of the action that is in force. Gives 0 if there is none that is sound. */
+static int decide(float *memory, const float *observation, float *code)
+{
+    float x[INPUTS];
+    for (int i = 0; i < SENSED; i++) {
+        float value = observation[INDEX(source[i])];
+        if (!is_finite(value) || value < REAL(least[i]) || value > REAL(greatest[i]))
+            return 0;
+        switch (INDEX(kind[i])) {
+        case 1: /* one of a discrete reading's choices */
+            if (nearest(value) < value || nearest(value) > value)
+                return 0;
+            x[i] = value < REAL(choice[i]) || value > REAL(choice[i]) ? 0.0f : 1.0f;
+            break;
+#if HAS_ANGLES
+        case 2:
+            x[i] = COS(value * REAL(choice[i]));
+            break;
+        case 3:
+            x[i] = SIN(value * REAL(choice[i]));
+            break;
+#endif
+        default:
+            x[i] = value;
+        }
+    }
+#if MEMORY
+    /* The memory holds the last x and its action's code, and counts the calls since then. */
+    float *last = memory, *last_code = memory + INPUTS, *calls = memory + INPUTS + CODES;
+    if (*calls > 0 && *calls < HOLD) {
+        *calls += 1;
+        memcpy(code, last_code, CODES * sizeof *code);
+        return 1;
+    }
+    for (int i = SENSED; i < INPUTS; i++) {
+        int past = i - SENSED * (1 + CHANGES); /* from 0 on, a past action's coordinate */
+        if (*calls < 1)
+            x[i] = past < 0 ? 0.0f : REAL(rest[past % CODES]);
+        else if (past < 0)
+            x[i] = i < 2 * SENSED ? x[i - SENSED] - last[i - SENSED] : last[i - SENSED];
+        else
+            x[i] = past < CODES ? last_code[past] : last[i - CODES];
+    }
+#else
+    (void)memory;
+#endif
+    best_code(x, code);
+    for (int j = 0; j < CODES; j++) {
+        if (!is_finite(code[j]))
+            return 0;
+        if (INDEX(is_whole[j]))
+            code[j] = nearest(code[j]);
+    }
+    for (int j = 0; j < OUTPUTS; j++) { /* scores become one-hot */
+        float *part = code + INDEX(first_of[j]);
+        int best = 0, count = INDEX(count_of[j]);
+        for (int k = 1; k < count; k++)
+            if (part[k] > part[best])
+                best = k;
+        for (int k = 0; k < count; k++)
+            part[k] = k == best ? 1.0f : 0.0f;
+    }
+#if MEMORY
+    memcpy(last, x, sizeof x);
+    memcpy(last_code, code, CODES * sizeof *code);
+    *calls = 1;
+#endif
+    return 1;
+}
+
+static int control(float *memory, const float *observation, float *action)
+{
+    float code[CODES];
+    int sound = decide(memory, observation, code);
+    for (int j = 0; j < CODES; j++)
+        code[j] = sound ? clip(code[j], REAL(low[j]), REAL(high[j])) : REAL(fallback[j]);
+    for (int j = 0; j < OUTPUTS; j++) {
+        const float *part = code + INDEX(first_of[j]);
+        action[j] = part[0];
+        for (int k = 0; k < INDEX(count_of[j]); k++)
+            if (part[k] > 0)
+                action[j] = REAL(first_choice[j]) + (float)k;
+    }
+#if MEMORY
+    if (!sound)
+        memset(memory, 0, MEMORY * sizeof *memory);
+#endif
+    return !sound;
+}

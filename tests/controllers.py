@@ -1,0 +1,134 @@
+"""Policies of every kind with random atoms, and ways to run their exports."""
+
+import ctypes
+import shutil
+import subprocess
+
+import jax.numpy as jnp
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+from gymnasium import spaces
+
+import kqjax
+from kqjax.envs.memory import Memory
+from kqjax.envs.read_spaces import read_spaces
+from kqjax.envs.spaces import first_numbers
+from kqjax.rkhs.expansion import from_atoms
+from kqjax.rkhs.kernels import KERNELS
+
+BOX = spaces.Box(-1, 1, (3,))
+SPACES = {
+    "discrete": (BOX, spaces.Discrete(4, start=2)),
+    "one": (BOX, spaces.Box(-2, 3, (1,))),
+    "several": (BOX, BOX),
+    "mixed": (
+        spaces.Tuple([spaces.Discrete(3, start=-1), BOX]),
+        spaces.Tuple(
+            [spaces.Box(0, 4, (1,), np.int64), spaces.Discrete(2, start=5), spaces.Box(0, 1, (1,))]
+        ),
+    ),
+}
+KINDS = ["gaussian", "matern", "actor"]
+MEMORIES = {
+    "angles": {"angles": (1,), "turns": (2.0,)},
+    "history": {"changes": 2, "past_actions": 2},
+    "held": {"changes": 1, "past_actions": 1, "angles": (0, 2), "turns": (6.3, 3.0), "hold": 3},
+    "held alone": {"hold": 2},
+}
+
+
+def random_policy(kind, seen, done, atoms=60, memory=None):
+    rng, memory = np.random.default_rng(0), memory and Memory(seen, done, **memory)
+    states = seen.domain.from_uniform(rng.random((atoms, seen.domain.dimension)))
+    if memory:
+        seen = memory.space
+        states = rng.uniform(-1, 1, (atoms, seen.domain.width))
+    actions = done.domain.from_uniform(rng.random((atoms, done.domain.dimension)))
+    size, kernel = seen.domain.width, KERNELS["gaussian" if kind == "gaussian" else "matern"]
+    width = 0.6 * max(size / 6, 1)
+    made = kernel.make(jnp.array([width] * size + list(0.47 * done.domain.extent)), done.domain)
+    if kind != "gaussian":
+        transform = jnp.array(rng.normal(size=(size, size))) / max(size / 3, 1)
+        made = made.with_metric(transform, jnp.array(rng.normal(size=size)))
+    if kind == "actor":
+        trend = 0.3 * rng.normal(size=(size + 1, len(made.features(actions[0]))))
+        trend[:, 1 + done.domain.width :] = 0
+        trend[-1, 1 + done.domain.width :] = -0.5
+        made = made.replace(trend=trend)
+    f = from_atoms(made, np.hstack([states, actions]), rng.normal(size=atoms))
+    return kqjax.Policy(f, jnp.zeros(()), seen, done, 27, 8, memory)
+
+
+def of_spaces(kind, name, **more):
+    return random_policy(kind, *read_spaces("test", *SPACES[name], 1.0), **more)
+
+
+def readings(policy, count):
+    """Flat, as an export takes them."""
+    domain = policy.readings.domain
+    codes = domain.from_uniform(np.random.default_rng(1).random((count, domain.dimension)))
+    return np.float32(domain.decode(np.asarray(codes)) + first_numbers(policy.readings))
+
+
+def by_python(policy, flat):
+    """The actions for ``flat`` readings in order, and the faults."""
+    seen, done = policy.readings, policy.actions
+    flat = flat - first_numbers(seen).astype("f")
+    policy.reset()
+    if hasattr(seen, "shape"):  # unflatten would clip them to their space
+        given = [flat] if policy.memory is None else list(flat)
+    else:
+        given = [seen.unflatten(flat, np)]
+    actions = np.vstack([done.flatten(policy(x), np) for x in given]) + first_numbers(done)
+    return actions, np.hstack([policy.is_fault(x) for x in given])
+
+
+def onnx_runner(policy, folder):
+    kqjax.save_policy(policy, folder / "p.onnx")
+    onnx.checker.check_model(folder / "p.onnx", full_check=True)
+    session = onnxruntime.InferenceSession(folder / "p.onnx")
+
+    def run(flat):
+        if len(session.get_inputs()) == 1:
+            actions, faults = session.run(["action", "fault"], {"observation": flat})
+            return actions, faults[:, 0]
+        memory, rows = np.zeros((1, session.get_inputs()[1].shape[1]), "f"), []
+        for x in flat:
+            names = ["action", "fault", "next_memory"]
+            *row, memory = session.run(names, {"observation": x[None], "memory": memory})
+            rows.append(row)
+        return np.vstack([row[0] for row in rows]), np.hstack([row[1][0] for row in rows])
+
+    return run
+
+
+def c_runner(policy, folder, *flags):
+    if not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
+    kqjax.save_policy(policy, folder / "p.c")
+    strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror", "-O2"]
+    name = f"p{len(list(folder.iterdir()))}.so"  # a library that is loaded stays loaded
+    command = ["cc", *strict, *flags, "-shared", "-fPIC", "p.c", "-lm", "-o", name]
+    subprocess.run(command, cwd=folder, check=True)
+    library = ctypes.CDLL(str(folder / name))
+
+    def run(flat):
+        actions, memory = np.zeros((len(flat), policy.actions.domain.dimension), "f"), []
+        if hasattr(library, "kqjax_reset"):
+            memory = [np.full(256, 7, "f").ctypes]
+            library.kqjax_reset(*memory)
+        pairs = zip(np.ascontiguousarray(flat), actions, strict=True)
+        faults = [library.kqjax_control(*memory, x.ctypes, out.ctypes) for x, out in pairs]
+        return actions, np.array(faults, bool)
+
+    return run
+
+
+def assert_agree(found, expected):
+    np.testing.assert_array_equal(found[1], expected[1])
+    assert len(np.unique(expected[0], axis=0)) > 1
+    # On a flat top, rounding decides whether the last, tiny step of the ascent is taken.
+    np.testing.assert_allclose(found[0], expected[0], atol=0.01)
+    assert np.median(np.abs(found[0] - expected[0])) < 1e-4

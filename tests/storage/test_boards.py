@@ -1,0 +1,63 @@
+"""Exported controllers on a simulated ATmega328P and a simulated Cortex-M4."""
+
+import re
+
+import controllers
+import numpy as np
+import pytest
+
+import kqjax
+from benchmarks.support import boards
+from kqjax.storage.export import footprint, tables_of
+
+CASES = [(kind, name, None) for kind in controllers.KINDS for name in controllers.SPACES]
+CASES += [("actor", "one", memory) for memory in controllers.MEMORIES]
+
+
+@pytest.fixture(params=boards.BOARDS)
+def board(request):
+    return present(request.param)
+
+
+def present(name):
+    if missing := boards.BOARDS[name].missing:
+        pytest.skip(f"the {name} needs {', '.join(missing)}")
+    return boards.BOARDS[name]
+
+
+@pytest.mark.parametrize(("kind", "name", "memory"), CASES)
+def test_it_agrees_with_python_and_needs_no_more_than_it_states(
+    board, kind, name, memory, tmp_path
+):
+    atoms = 8 if kind == "gaussian" else 24  # the search for the best action is slow to simulate
+    policy = controllers.of_spaces(kind, name, atoms=atoms, memory=controllers.MEMORIES.get(memory))
+    flat = controllers.readings(policy, 200)
+    if name != "mixed":
+        flat[[50, 90, 130], -1] = np.nan, -np.inf, 1e20
+    found = boards.run(board, policy, flat, tmp_path)
+    controllers.assert_agree(found[:2], controllers.by_python(policy, flat))
+    stated = footprint(tables_of(policy))
+    assert stated.tables / 2 < found.flash <= stated.flash
+    assert 0 < found.stack <= stated.stack
+    assert found.ram == 0
+    assert not re.search(r"__aeabi_(d|f2d)", found.symbols), "it computes in double"
+
+
+@pytest.mark.parametrize(
+    ("kind", "atoms", "message"),
+    [("matern", 1500, "do not fit this AVR's flash"), ("gaussian", 500, "needs more RAM")],
+)
+def test_too_large_a_controller_stops_the_build(kind, atoms, message, tmp_path):
+    policy = controllers.of_spaces(kind, "one", atoms=atoms)
+    with pytest.raises(RuntimeError, match=message):
+        boards.run(present("ATmega328P"), policy, controllers.readings(policy, 1), tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_max_bytes_is_kept_to_on_the_board(board, command, tmp_path):
+    kqjax.save_policy(controllers.of_spaces("actor", "one", atoms=200), "p.npz")
+    assert "bytes of flash" in command("export", "p.npz", "p.c", "--max-bytes", 5600)[0]
+    command("export", "p.npz", "small.npz", "--max-bytes", 5600)
+    policy = kqjax.load_policy("small.npz")
+    assert 5600 - 16 < footprint(tables_of(policy)).flash <= 5600
+    assert boards.run(board, policy, controllers.readings(policy, 1), tmp_path).flash <= 5600

@@ -117,7 +117,14 @@ class Homing(gymnasium.Env):
 
 
 # Settings under which Homing is learned in a moment, by one compiled program.
-QUICK = {"steps": 600, "capacity": 32, "eval_every": 200, "eval_episodes": 2, "discount": 0.8}
+QUICK = {
+    "rule": "learned-metric",
+    "steps": 600,
+    "capacity": 32,
+    "eval_every": 200,
+    "eval_episodes": 2,
+    "discount": 0.8,
+}
 
 
 def final_miss(policy, env):

@@ -37,7 +37,12 @@ def clone(world: Plant, like: Network) -> Network:
     t, atoms = world.rows.steps, len(like.centers)
     for_pool, for_atoms, for_batches = uniforms(jax.random.key(0), _POOL, atoms, _CLONE_STEPS)
     obs = t.obs[drawn(world.rows.filled, for_pool)]
-    frame = Frame.white(obs, _CLONE_FLOOR)
+    frame, memory = Frame.white(obs, _CLONE_FLOOR), world.setting.memory
+    # A clone that saw its last action would learn to repeat it, whatever the plant did.
+    seen = np.arange(obs.shape[1]) < (
+        memory.present_size * (1 + memory.changes) if memory else np.inf
+    )
+    frame = frame._replace(whitening=frame.whitening * seen[:, None])
     transform = with_radius(frame.whitening, obs, _CLONE_RADIUS)
     first = like.on(
         frame.mean, transform, obs[spread_out(dot(obs - frame.mean, transform), for_atoms)]

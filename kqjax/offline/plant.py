@@ -1,6 +1,7 @@
 """The kernel model of a log as a world, with set points as inputs, and a goal if it is known."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import first_numbers
 from kqjax.envs.task import Task
 from kqjax.learners.model import model as models
-from kqjax.learners.model.model import Model, in_unit_form, unit_scale
+from kqjax.learners.model.model import Model, atoms_for, in_unit_form, softly_clipped, unit_scale
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal.world import Place, World
 from kqjax.learners.rounds import evenly_spread
@@ -35,22 +36,24 @@ class Setting(NamedTuple):
     goal: Goal | None  # where it is known at any step
     set_points: tuple[int, ...]  # their coordinates in an observation
     given: tuple[int, ...]  # those, and the coordinates of their changes
+    drawn: tuple[int, ...]  # the set points, then other readings with no effect on the plant
     first_numbers: tuple[float, ...]  # the log's number for each action's choice 0
 
     @classmethod
-    def of(cls, task: Task, memory: Memory | None, goal: Goal | None) -> "Setting":
+    def of(
+        cls, task: Task, memory: Memory | None, goal: Goal | None, inert: Sequence[int] = ()
+    ) -> "Setting":
         readings = [x.set_point for x in goal.tracked] if goal else []
-        places = [int(np.searchsorted(memory.plain, i)) for i in readings] if memory else readings
-        layers = [k * memory.present_size for k in range(memory.changes + 1)] if memory else [0]
+        given = tuple(_coordinates(memory, readings))
         if goal and memory:
             goal = goal.with_angles(dict(zip(memory.angles, memory.turns, strict=True)))
-        given = tuple(start + i for start in layers for i in places)
         return cls(
             task.actions.domain,
             memory,
             goal if goal and goal.is_known else None,
-            tuple(places),
+            given[: len(readings)],
             given,
+            tuple(_coordinates(memory, [*readings, *inert])[: len(readings) + len(inert)]),
             tuple(first_numbers(task.actions)),
         )
 
@@ -72,10 +75,10 @@ class Setting(NamedTuple):
 
 class Plant(World):
     setting: Setting = struct.field(pytree_node=False)
-    ranges: Array  # [2, set points] within which rollouts may draw them. NaN keeps the logged ones
+    ranges: Array  # [2, drawn] within which rollouts may draw them. NaN keeps the logged ones
 
     def start(self, uniform: Array, first: Array) -> Place:
-        place, count = super().start(uniform, first), len(self.setting.set_points)
+        place, count = super().start(uniform, first), len(self.setting.drawn)
         if not count:
             return place
         # The row took the number's leading digits. The rest are as good as fresh.
@@ -86,7 +89,7 @@ class Plant(World):
         )
         drawn, places = (
             self.ranges[0] + luck[:, 1:] * (self.ranges[1] - self.ranges[0]),
-            np.array(self.setting.set_points),
+            np.array(self.setting.drawn),
         )
         keep = (luck[:, :1] < _AS_LOGGED) | jnp.isnan(drawn)
         return place._replace(
@@ -103,7 +106,11 @@ class Plant(World):
     def payoff(self, place: Place, action: Array, next_obs: Array) -> tuple[Array, Array]:
         actions, memory, goal = self.setting[:3]
         if goal is None:
-            reward = self.model.lasting_reward(place.obs, action, next_obs)
+            # No visit will show up a reward that is too good to be true. A logger that always
+            # stays below its set point teaches that higher is better, without end. So whatever is
+            # predicted beyond the best that was logged counts against the step.
+            seen, reward = self.model.rewards, self.model.raw_reward(place.obs, action, next_obs)
+            reward = softly_clipped(seen.high - jnp.abs(seen.high - reward), seen.low, seen.high)
             return self.model.ending(reward, self.setting.own(next_obs))
         middle, half = unit_scale(actions)
         before, is_first = self.model.last_action(place.history)
@@ -129,14 +136,25 @@ def _flat(code: Array, domain: Domain) -> Array:
     )
 
 
-def fitted(
-    setting: Setting, rows: Rows, atoms: int, is_curved: bool, start: Model | None = None
-) -> Model:
-    """With a ``start``, its metrics are tuned only a little further."""
-    model = start or Model.blank(rows.steps.obs.shape[1], setting.actions.width, atoms)
-    for number in range(1 if start else _FITS):
+def blank(setting: Setting, size: int) -> Model:
+    """For observations of this ``size``. The dynamics will not depend on what is drawn."""
+    model = Model.blank(size, setting.actions.width, atoms_for(size + setting.actions.width))
+    places = np.array(setting.drawn, int)
+    return model._replace(causes=model.causes.at[places].set(0))
+
+
+def fitted(setting: Setting, model: Model, rows: Rows, is_curved: bool, fits: int = _FITS) -> Model:
+    for number in range(fits):
         model = _fit(model, setting.plant_rows(rows), jax.random.key(number), is_curved)[0]
     return model
+
+
+def _coordinates(memory: Memory | None, readings: Sequence[int]) -> list[int]:
+    """Where these readings, which are no angles, lie in an observation; and then their changes."""
+    if memory is None:
+        return list(readings)
+    starts = [k * memory.present_size for k in range(memory.changes + 1)]
+    return [start + int(np.searchsorted(memory.plain, i)) for start in starts for i in readings]
 
 
 _fit = plainly_jitted(models.fit)

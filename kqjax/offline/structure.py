@@ -28,6 +28,8 @@ _STEPS_A_PACE = 16, 8  # the fastest and the slowest rate of control that are tr
 _SLOW = 24  # rows: under this pace, every row gets an action of its own
 _ATOMS, _STARTS, _FOLDS, _MOST_ROWS = 100, 100, (0, 2, 4), 4000
 _LINEAR_RIDGE, _KERNEL_RIDGE = 1e-6, 1e-5  # a row
+_STANDING = 0.9  # the share of steps in which a reading stands still, if it is a setting
+_CAUSAL = 3  # times the error must grow without such a reading, for it to count as a cause
 _MOST_TURNS = 50  # a reading with a wider range is not tried as an angle
 
 
@@ -43,11 +45,13 @@ class Structure(NamedTuple):
     memory: Memory | None
     is_curved: bool  # whether the kernel model beat the linear one
     error: float
+    inert: tuple[int, ...] = ()  # readings that are found to have no effect on the plant
 
 
 def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) -> Structure:
     steps = steps.where(np.arange(len(steps.row)) < _MOST_ROWS)
-    own = np.setdiff1d(np.flatnonzero(np.ptp(steps.obs, axis=0) > 0), set_points)
+    moving = np.mean(steps.obs == steps.next_obs, axis=0) < _STANDING
+    own = np.setdiff1d(np.flatnonzero(moving), set_points)
     plain = Memory(task.observations, task.actions)
     angles = _wrapping(steps, own) if wishes.angles is None else _stated(steps, wishes.angles)
     pace = _pace(steps, own, angles)
@@ -82,10 +86,17 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) 
     found = best(richer[:1] + [x for x in richer[1:] if x.space.shape[0] <= MOST_OBSERVATIONS])
     found = best([dataclasses.replace(found, hold=hold) for hold in holds])
     linear, curved = errors(found)
-    is_curved = (
-        curved < linear / _WORTHWHILE if len(steps.row) >= 1000 else curved < _WORTHWHILE * linear
+    is_curved = curved < _WORTHWHILE * linear or not len(own)
+    # A set point foretells what the logger will do, and so passes for a cause of what follows.
+    standing = np.setdiff1d(np.flatnonzero(~moving), [*set_points, *found.angles])
+    blind = steps._replace(obs=steps.obs * moving, next_obs=steps.next_obs * moving)
+    without = min(_errors(blind, found, own, own, span)) if len(standing) and len(own) else np.inf
+    inert = (
+        tuple(standing.tolist())
+        if without < max(_CAUSAL * min(linear, curved), _NEGLIGIBLE)
+        else ()
     )
-    return Structure(None if found == plain else found, is_curved, min(linear, curved))
+    return Structure(None if found == plain else found, is_curved, min(linear, curved), inert)
 
 
 def in_words(memory: Memory | None) -> list[str]:

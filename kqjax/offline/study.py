@@ -8,7 +8,6 @@ import numpy as np
 
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import first_numbers
-from kqjax.learners.model.model import atoms_for
 from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.logs.log import Log
 from kqjax.offline import improve, plant, trials, verdict
@@ -19,7 +18,7 @@ from kqjax.offline.trials import Course, Trial
 from kqjax.offline.verdict import Evidence, Verdict
 from kqjax.policies.policy import Policy
 
-_HALF_TRUST = 0.1  # the model's error at which the actor is pulled to the clone with a weight of 1
+_HALF_TRUST = 0.1  # the model's error from which on the actor is pulled toward the clone
 _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
 _BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
@@ -31,7 +30,7 @@ class Study:
     fitted: Steps
     tested: Steps
     world: Plant  # around the fitted steps
-    judges: tuple[Plant, Plant]  # around the held-out steps: that model, and their own
+    judges: tuple[Plant, Plant]  # around the held-out steps: that model, and a second
     course: Course
     logged: Trial
     predicted: Any  # open-loop, for the logged stretches
@@ -40,17 +39,18 @@ class Study:
     @classmethod
     def of(cls, log: Log, fitted: Steps, tested: Steps, structure: Structure) -> "Study":
         memory = structure.memory
-        setting, size = Setting.of(log.task, memory, log.goal), len(fitted.row)
+        setting, size = Setting.of(log.task, memory, log.goal, structure.inert), len(fitted.row)
         own, other = setting.rows(fitted), setting.rows(tested, size)
-        atoms = atoms_for(fitted.obs.shape[1] + setting.actions.width)
-        model = plant.fitted(setting, own, atoms, structure.is_curved)
-        second = plant.fitted(setting, other, atoms, structure.is_curved, model)
-        # Too few episodes end in the held-out steps to tell where, or what is out of all range.
-        kept = ("states", "rewards", "termination", "final_rewards", "can_end")
-        second = second._replace(**{name: getattr(model, name) for name in kept})
-        ranges = jnp.asarray(_set_point_ranges(log), float)
+        blank = plant.blank(setting, fitted.obs.shape[1])
+        model = plant.fitted(setting, blank, own, structure.is_curved)
+        # A second opinion, from the held-out steps and half of the rest. A policy that lives on an
+        # accident of the first model fails in it.
+        half = fitted.where(np.argsort(np.argsort(fitted.row, kind="stable")) * 8 // size % 2 == 0)
+        both = Steps(*map(np.concatenate, zip(tested, half, strict=True)))
+        second = plant.fitted(setting, model, setting.rows(both, size), structure.is_curved, fits=1)
+        ranges = jnp.asarray(_set_point_ranges(log, structure.inert), float)
         first, last = (plant.world(setting, x, other, ranges * jnp.nan) for x in (model, second))
-        course = Course.of(tested)
+        course = Course.of(tested, memory.hold if memory else 1)
         logged, predicted, error = trials.as_logged(first, course)
         world = plant.world(setting, model, own, ranges)
         return cls(
@@ -66,7 +66,7 @@ class Study:
         left = self._unexplained(learner.actor(jnp.asarray(self.tested.obs, float)))
         ratio = np.nan_to_num(self.model_error / _HALF_TRUST, nan=10.0) ** 2
         copied = 1 - left.mean() > _COPIED
-        anchor = ratio * copied * (1 - left.mean())
+        anchor = max(ratio - 1, 0) * copied * (1 - left.mean())
         (clone, best), losses = improve.improved(
             rule, like, self.world, learner, 1 / (1 + ratio / 4), anchor
         )
@@ -148,10 +148,11 @@ class Study:
         )
 
 
-def _set_point_ranges(log: Log) -> np.ndarray:
-    """All that the tracked column or its set point has been."""
+def _set_point_ranges(log: Log, inert: tuple[int, ...]) -> np.ndarray:
+    """All that the tracked column or its set point has been; then each inert reading."""
     tracked = log.goal.tracked if log.goal else ()
     both = [log.observations[:, [x.reading, x.set_point]] for x in tracked]
+    both += [log.observations[:, i] for i in inert]
     return np.array([[x.min(), x.max()] for x in both]).reshape(-1, 2).T
 
 

@@ -30,10 +30,12 @@ class Course(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, steps: Steps) -> "Course":
+    def of(cls, steps: Steps, hold: int) -> "Course":
         run = stretches.runs(steps)
         firsts, sizes = np.searchsorted(run, run), np.bincount(run)[run]
         starts = np.flatnonzero((np.arange(len(run)) - firsts) % LONGEST == 0)
+        starts = starts[np.argsort(steps.row[starts], kind="stable")]
+        starts = starts[np.diff(steps.row[starts], prepend=-hold) >= hold]  # one of each's phases
         starts = starts[np.unique(np.linspace(0, len(starts) - 1, STRETCHES).astype(int))]
         lengths = np.minimum(firsts + sizes - np.arange(len(run)), LONGEST)[starts]
         failed = steps.terminal[starts + lengths - 1]

@@ -38,7 +38,7 @@ class Verdict:
 
 class Evidence(NamedTuple):
     logger: np.ndarray  # each held-out stretch's return
-    policy: np.ndarray  # [2, stretches] in the model of the fit, and in one of the held-out steps
+    policy: np.ndarray  # [2, stretches] in the model of the fit, and in a second one
     model_error: float
     doubt: np.ndarray  # of the policy's steps
     steps: int  # held out
@@ -69,7 +69,7 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
     low, high = np.min(gain - _SURE * spread), np.max(gain + _SURE * spread)
     if reasons or not np.isfinite(gain).all():
         outcome = UNKNOWN
-    elif gain.min() > _ALIKE and low > 0:
+    elif gain.min() > _ALIKE and (low > 0 or np.all(policy > logger)):
         outcome = BETTER
     elif gain.max() < -_ALIKE and high < 0:
         outcome = WORSE

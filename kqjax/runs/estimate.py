@@ -14,7 +14,6 @@ from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers
 from kqjax.learners.estimation import imagined, sarsa
-from kqjax.learners.model.model import atoms_for
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
 from kqjax.offline import plant, stretches
@@ -87,7 +86,7 @@ def estimate(
         return codes
 
     kernel = Matern.make(jnp.concatenate([jnp.ones(seen.width), jnp.array(done.extent)]), done)
-    model = plant.fitted(setting, in_units, atoms_for(seen.width + done.width), True)
+    model = plant.fitted(setting, plant.blank(setting, seen.width), in_units, True)
     _require_finite(model.dynamics.network.weights)
     episodes = imagined.run(
         model, in_units, (seen, done), act, seen.encode(starts), discount, horizon
@@ -126,9 +125,7 @@ def estimate(
 @jax.jit
 def _steps(policy: Policy, memories: Any, readings: Any) -> tuple[Any, Any]:
     prepared = acting.prepare(policy)
-    return jax.lax.map(
-        lambda x: acting.act(policy, prepared, *x), (memories, readings), batch_size=1024
-    )
+    return jax.vmap(lambda *x: acting.act(policy, prepared, *x))(memories, readings)
 
 
 def _require_finite(numbers: Any) -> None:

@@ -13,7 +13,8 @@ from kqjax.engines import memory
 from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
 from kqjax.training import loop, narrow
 
-RULES = [*probes.RULES, "value-gradient"]
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no effect")
+RULES = [*probes.RULES, "value-gradient", "model-based"]
 PROBE = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
 
 
@@ -29,6 +30,8 @@ def small(rule, **more):
     }
     if rule in ("learned-metric", "value-gradient"):
         settings |= {"bandwidth": "auto", "warmup_steps": 100}
+    if rule == "model-based":
+        settings |= {"bandwidth": "auto", "warmup_steps": 100, "sweeps": 1, "capacity": 32}
     if rule == "value-gradient":  # its atoms come in pairs, between which rounding would choose
         settings |= {"relative_budget": 0}
     more = {
@@ -111,12 +114,12 @@ def lowered(config, platform):
     return [line for line in text.splitlines() if not line.startswith("#loc")], states
 
 
-@pytest.mark.parametrize("rule", ["least-squares", "learned-metric"])
+@pytest.mark.parametrize("rule", ["least-squares", "learned-metric", "model-based"])
 def test_a_cpu_gets_no_batched_lapack_call(rule):
     """One on each device can deadlock; see ``lanes.lane_by_lane``."""
     code, _ = lowered(small(rule), "cpu")
     calls = [line for line in code if "@lapack" in line]
-    assert len(calls) >= {"least-squares": 4, "learned-metric": 3}[rule]
+    assert len(calls) >= {"least-squares": 4, "learned-metric": 3, "model-based": 10}[rule]
     assert not [line for line in calls if "tensor<4x" in line]
 
 

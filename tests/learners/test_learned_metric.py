@@ -99,7 +99,7 @@ def test_only_rows_far_worse_and_further_than_of_late_are_forgotten(first, rewar
 
 
 def test_fits_thin_out_and_the_last_step_gets_one():
-    rule, steps = kqjax.configure(Homing, steps=9001).plan.rule, [0]
+    rule, steps = kqjax.configure(Homing, rule="learned-metric", steps=9001).plan.rule, [0]
     while steps[-1] < 9001:
         steps.append(steps[-1] + int(rule.until_due(jnp.int32(steps[-1]))))
     assert steps == [*range(0, 4000, 250), *range(4000, 8000, 500), 8000, 9000, 9001]
@@ -118,7 +118,9 @@ class Hidden(Homing):
 
 
 def test_the_metric_finds_the_one_combination_that_matters():
-    config = kqjax.configure(Hidden, steps=3000, capacity=128, eval_every=3000, eval_episodes=20)
+    config = kqjax.configure(
+        Hidden, rule="learned-metric", steps=3000, capacity=128, eval_every=3000, eval_episodes=20
+    )
     run = kqjax.train(config)
     metric = run.policy().metric
     leading = metric.directions[0] / metric.directions[0, 3] / 100
@@ -132,8 +134,8 @@ def test_the_metric_finds_the_one_combination_that_matters():
 @pytest.mark.parametrize(
     ("given", "rule"),
     [
-        ({}, "learned-metric"),
-        ({"sweeps": 3}, "learned-metric"),
+        ({}, "model-based"),
+        ({"caution": 1}, "learned-metric"),
         ({"bandwidth": [1, 1]}, "least-squares"),
         ({"action_starts": 5}, "least-squares"),
     ],

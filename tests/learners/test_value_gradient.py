@@ -83,9 +83,10 @@ def test_a_counterfactual_steps_gradient_is_that_of_its_own_return():
 
 
 def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off():
-    config = kqjax.configure(Puck, steps=8000, capacity=256, eval_every=8000, eval_episodes=30)
+    config = kqjax.configure(
+        Puck, rule="value-gradient", steps=8000, capacity=256, eval_every=8000, eval_episodes=30
+    )
     run = kqjax.train(config)
-    assert config.rule == "value-gradient"
     assert run.metrics["eval_return"][0, -1] > -3
     first, second = run.policy()([0.8, 0.8, 0, 0])
     assert first > 0.5 and second < 25
@@ -95,7 +96,7 @@ def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off(
 
 def test_late_rounds_keep_the_metric_and_the_atoms_of_the_actor():
     sizes = {"steps": 2000, "fit_every": 200, "capacity": 80}
-    config = kqjax.configure(LinearQuadratic(), **sizes, relative_budget=0)
+    config = kqjax.configure(LinearQuadratic(), rule="value-gradient", **sizes, relative_budget=0)
     state, metrics, atoms = kqjax.init(config, jax.random.key(0)), [], []
     for _ in range(10):
         state = kqjax.advance(config, state, 200)[0]
@@ -109,8 +110,9 @@ def test_late_rounds_keep_the_metric_and_the_atoms_of_the_actor():
 @pytest.mark.parametrize(
     ("given", "rule"),
     [
-        ({"sweeps": 3}, "value-gradient"),
-        ({"optimism": 1.0}, "learned-metric"),
+        ({"sweeps": 3}, "model-based"),
+        ({"novelty": 0.1}, "value-gradient"),
+        ({"optimism_steps": 10}, "learned-metric"),
         ({"prior": 0.0}, "learned-metric"),
         ({"action_starts": 9}, "least-squares"),
     ],
@@ -120,7 +122,7 @@ def test_a_setting_meant_for_a_regression_of_q_chooses_another_rule(given, rule)
 
 
 def test_a_default_config_still_takes_each_setting_of_least_squares():
-    config = kqjax.configure(Puck)
+    config = kqjax.configure(Puck, rule="value-gradient")
     assert kqjax.configure(config, prior=0, optimism=1, action_starts=9).rule == "value-gradient"
     assert kqjax.configure(config, softmax_sharpness=1).rule == "learned-metric"
 

@@ -66,13 +66,24 @@ class Model(NamedTuple):
     rewards: Range  # of steps that did not end their episode, as one column
     final_rewards: Range  # of those that did
     can_end: Array
+    causes: Array  # 1 for each observation that the next state may depend on, and else 0
 
     @classmethod
     def blank(cls, size: int, actions: int, atoms: int) -> "Model":
         both = [Regression.blank(2 * size + actions, size + actions + 1, size, atoms) for _ in "ab"]
         states, rewards, final = (Range(*(jnp.zeros(n) for _ in range(4))) for n in (size, 1, 1))
         ends = Network.zero(size, termination.ATOMS, 2)
-        return cls(both[0], both[1], ends, states, jnp.ones(size), rewards, final, jnp.array(False))
+        return cls(
+            both[0],
+            both[1],
+            ends,
+            states,
+            jnp.ones(size),
+            rewards,
+            final,
+            jnp.array(False),
+            jnp.ones(size),
+        )
 
     def history(self, move: Array, action: Array) -> Array:
         """What the next step may depend on beside its own state, where sensors hide part of it."""
@@ -92,16 +103,21 @@ class Model(NamedTuple):
 
     def step(self, obs: Array, action: Array, history: Array) -> tuple[Array, Array]:
         """s′ − s, and samples of its error, whose mean square is about 1 on logged steps."""
-        return self.dynamics(_inputs(obs, action, jnp.zeros_like(obs)), history)
+        return self.dynamics(_inputs(obs * self.causes, action, jnp.zeros_like(obs)), history)
 
     def bounded(self, obs: Array) -> Array:
         margin = _MARGIN * (self.states.high - self.states.low)
         return jnp.clip(obs, self.states.low - margin, self.states.high + margin)
 
-    def lasting_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
+    def raw_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
+        """Of a step that does not end its episode."""
         inputs = _inputs(obs, action, next_obs), self.history(next_obs - obs, action**2)
+        return self.reward(*inputs)[0][..., 0]
+
+    def lasting_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
+        """The same, within about the range that was seen."""
         low, high = self.rewards.low, self.rewards.high + _REWARD_MARGIN * self.rewards.spread
-        return softly_clipped(self.reward(*inputs)[0][..., 0], low[0], high[0])
+        return softly_clipped(self.raw_reward(obs, action, next_obs), low[0], high[0])
 
     def ending(self, reward: Array, next_obs: Array) -> tuple[Array, Array]:
         """The expected reward, from a lasting step's, and the chance that the episode lasts."""
@@ -138,7 +154,7 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
         can_end=ends.any(),
     )
     dynamics = Problem(
-        _inputs(t.obs, t.action, jnp.zeros_like(t.obs)),
+        _inputs(t.obs * last.causes, t.action, jnp.zeros_like(t.obs)),
         model.histories(rows),
         moves,
         jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),

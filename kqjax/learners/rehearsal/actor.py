@@ -17,8 +17,9 @@ from kqjax.rkhs.products import dot, inner
 
 _DAMPING = 1e-2  # of the natural gradient; with much less, rare states get wild actions
 _VALUE_RIDGE = 1e-4  # a row, where the critic is written into the policy
-_METRIC_RATE, _ATOM_RATE, _WEIGHT_RATE = 0.2, 0.5, 0.3  # of Adam, in steps; the linear term has 1
-_FULL_STEP = 0.02  # a natural gradient that is shorter than this takes a shorter step
+# Adam's rates, as shares of the natural gradient's.
+_METRIC_RATE, _ATOM_RATE, _WEIGHT_RATE, _LINEAR_RATE = 0.13, 0.33, 0.2, 0.3
+_FULL_STEP = 0.03  # a natural gradient that is shorter than this takes a shorter step
 _OVERSHOOT = 1.5  # an output may pass an action's limit, so that a smooth one can stay there
 _RECALL = 0.1  # how hard an output beyond that is pulled back
 _SHARPNESS = 3.0  # of the softmax that stands in for a choice in gradients
@@ -69,7 +70,7 @@ def ascend(
     )
     gradient, natural = state.mu.coefficients, dot(inverse, state.mu.coefficients)
     natural /= _FULL_STEP + jnp.sqrt(jnp.abs(jnp.sum(natural * gradient)) / gradient.shape[1])
-    rates = jnp.ones((len(gradient), 1)).at[: len(actor.centers)].set(_WEIGHT_RATE)
+    rates = jnp.full((len(gradient), 1), _LINEAR_RATE).at[: len(actor.centers)].set(_WEIGHT_RATE)
     move = direction._replace(coefficients=natural + rates * direction.coefficients)
     return move.scaled(_METRIC_RATE * step, _ATOM_RATE * step, step).of(actor, frame), state
 

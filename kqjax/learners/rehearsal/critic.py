@@ -11,7 +11,7 @@ from kqjax.learners.parts.metric import Shape, mean_outer_product, stretch
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
-_MEMORY = 0.3  # the share of earlier returns that each refit keeps
+_MEMORY = 0.4  # the share of earlier returns that each refit keeps
 
 
 class Critic(NamedTuple):

@@ -38,12 +38,15 @@ from kqjax.rkhs.domain import CATEGORY, Domain
 from kqjax.rkhs.kernels import KERNELS, Kernel
 from kqjax.rkhs.ridge import BLOCK
 
+# These, and the defaults, were tuned on Pendulum, InvertedDoublePendulum, cartpole-swingup, and the
+# reactor, tanks, motor and heaters of benchmarks/tasks/plants.py.
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
+_WARMUP = 300, 500  # random steps. The actor's first atoms lie on them, and fewer cover too little
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 _LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.15, 0.3  # shares that are left at the run's end
 _NOISE_PERIOD, _NOISE_SWING = 50, 0.9  # steps with one size of noise, and how far the size swings
 # Where the model is not trusted at all, and where it is wholly.
-_PERSISTENCE, _TRACE_SHARE = (0.3, 0.85), (0.8, 1.0)
+_PERSISTENCE, _TRACE_SHARE = (0.3, 0.8), (0.8, 1.0)
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare two actors, and their steps
@@ -64,13 +67,13 @@ class Own(NamedTuple):
 
 class ModelBased(InRounds):
     sweeps: int = setting(20, int, COUNT, traced=True)
-    action_step: float = setting(0.16, float, UNIT)
-    action_smoothing: float = setting(0.1, float, "[0, inf)")
-    action_noise: float = setting(0.2, float, "[0, inf)")
-    trace_decay: float = setting(0.95, float, UNIT)
+    action_step: float = setting(0.25, float, UNIT)
+    action_smoothing: float = setting(0.06, float, "[0, inf)")
+    action_noise: float = setting(0.25, float, "[0, inf)")
+    trace_decay: float = setting(0.9, float, UNIT)
     optimism: float = setting(0.5, float, "[0, inf)")
-    metric_exponent: float = setting(0.4, float, UNIT)
-    metric_radius: float = setting(1.5, float, POSITIVE)
+    metric_exponent: float = setting(0.45, float, UNIT)
+    metric_radius: float = setting(2.0, float, POSITIVE)
 
     usual_rows: ClassVar[int] = 16_000  # the model's few atoms learn little from more
     is_large: ClassVar[bool] = True
@@ -97,9 +100,9 @@ class ModelBased(InRounds):
             | task_classes.in_rounds(given, _atoms(task), period)
             | {
                 "discount": 1 - 1 / float(np.clip(task.time_limit or usual, least, most)),
-                "regularizer": 0.03,
+                "regularizer": 0.1,
                 "fits_a_doubling": 4,
-                "warmup_steps": min(max(steps // 10, 100), 500, max(steps // 2, 2)),
+                "warmup_steps": int(min(np.clip(steps // 10, *_WARMUP), max(steps // 2, 2))),
                 "explore_start": rate,
                 "explore_end": rate,
                 "explore_hold": 8,

@@ -1,0 +1,126 @@
+"""The default rule with no settings but the steps: on plants beside a PI, and on pendulums.
+
+Each case gets a core and a process, and each seed is remembered, so the command resumes when stopped.
+It needs the packages of benchmarks/tasks/plants.py, dm-control, and the extra mujoco.
+"""
+
+import functools
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import kqjax
+from benchmarks.support import common
+from benchmarks.tasks import control_suite, plants
+
+FIRST_SEED = 200
+
+
+class Case(NamedTuple):
+    task: str
+    steps: int
+    seeds: int = 5
+    settings: tuple[tuple[str, Any], ...] = ()  # only to turn a part off
+
+    def __str__(self) -> str:
+        return ", ".join([self.task, str(self.steps), *(f"{k}={x}" for k, x in self.settings)])
+
+
+_PARTS = (("trace_decay", 0), ("metric_exponent", 0), ("discount", 0.9))
+GROUPS = {
+    "plants": [Case(name, 3000) for name in plants.PLANTS],
+    "pendulums": [
+        Case("Pendulum-v1", 1000),
+        Case("Pendulum-v1", 8000),
+        Case("InvertedDoublePendulum-v5", 2500),
+        Case("InvertedPendulum-v5", 2500),
+    ],
+    "classic": [
+        Case("MountainCarContinuous-v0", 15_000),
+        Case("benchmarks.tasks.linear_quadratic:LinearQuadratic", 15_000, 3),
+        Case("FrozenLake-v1", 15_000, 3),
+    ],
+    "suite": [Case(name, 25_000, 3) for name in control_suite.TASKS],
+    "short": [Case(name, 1000) for name in plants.TUNED],
+    "ablations": [Case("tanks", 3000, 3, (part,)) for part in _PARTS],
+}
+
+
+def source(task: str) -> Any:
+    if task in control_suite.TASKS:
+        return functools.partial(control_suite.make, task)
+    return plants.PLANTS.get(task, task)
+
+
+def scored(task: str, policy: kqjax.Policy, config: kqjax.Config) -> dict[str, float]:
+    if task in plants.PLANTS:
+        plant = plants.PLANTS[task]()
+        ours, theirs = (
+            plants.cost(plant, x) for x in (policy, plants.PI(plant, plants.GAINS[task]))
+        )
+        names = ("cost", "change", "pi_cost", "pi_change")
+        return {"score": ours[0] / theirs[0], **dict(zip(names, (*ours, *theirs), strict=True))}
+    if "LinearQuadratic" in task:
+        from benchmarks.tasks import linear_quadratic
+
+        return {"score": linear_quadratic.cost_ratio(policy)}
+    if task in ("Pendulum-v1", "MountainCarContinuous-v0", "FrozenLake-v1"):
+        return {"score": common.score(policy, config)}
+    return {"score": kqjax.evaluate(policy, config, episodes=10, seed=common.FIRST_SEED).mean()}
+
+
+def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
+    start = time.process_time()
+    run = kqjax.train(config, seed=seed)
+    summary, policy = run.summary, run.policy()
+    cost = {"cpu_seconds": time.process_time() - start, "peak_mb": common.peak_mb()}
+    cost |= {name: summary[name] for name in ("compile_seconds", "train_seconds")}
+    result = summary["results"][0]
+    found = scored(case.task, policy, config) | cost
+    found |= {name: result[name] for name in ("eval_return", "constant_return", "random_return")}
+    kqjax.save_policy(
+        policy, common.WORK / f"{case.task.rpartition(':')[2]}-{case.steps}-{seed}.npz"
+    )
+    rounded = {name: float(f"{x:.5g}") for name, x in found.items()}
+    return {"seed": seed, "rule": config.rule, **rounded, "warnings": summary["warnings"]}
+
+
+def measure(task: str, steps: int, seeds: int, settings: list) -> list[dict[str, Any]]:
+    common.set_up(1)
+    common.WORK.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore")
+    case = Case(task, steps, seeds, tuple(map(tuple, settings)))
+    # Evaluation does not touch training. It is thinned only to save time.
+    config = kqjax.configure(
+        source(task), steps=steps, eval_every=steps // 4, eval_episodes=3, **dict(settings)
+    )
+    return [
+        common.remembered(
+            f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
+        )
+        for x in range(FIRST_SEED, FIRST_SEED + seeds)
+    ]
+
+
+def on_core(case: Case, core: int) -> dict[str, Any]:
+    rows = common.isolated("benchmarks.learners.model_based:measure", *case, cores=1, first=core)
+    scores = [row["score"] for row in rows]
+    common.show(str(case), [np.median(scores), scores, [len(row["warnings"]) for row in rows]])
+    return {"median": np.median(scores), "seeds": rows}
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    args = parser.parse_args()
+    cases = [case for group in args.groups for case in GROUPS[group]]
+    results = common.on_each_core([functools.partial(on_core, case) for case in cases])
+    found = dict(zip(cases, results, strict=True))
+    for group in args.groups:
+        common.save(args.results, f"model_based-{group}", {str(x): found[x] for x in GROUPS[group]})
+
+
+if __name__ == "__main__":
+    main()

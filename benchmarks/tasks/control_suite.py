@@ -1,0 +1,38 @@
+"""DeepMind Control tasks on their states, with each action repeated once. Needs dm-control."""
+
+import os
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+TASKS = ("cartpole-swingup", "pendulum-swingup", "finger-spin", "walker-walk")
+_REPEATS, _ACTIONS = 2, 500
+
+
+class _Task(gymnasium.Env):
+    def __init__(self, name: str) -> None:
+        os.environ.setdefault("MUJOCO_GL", "disable")
+        from dm_control import suite
+
+        self._task = suite.load(*name.split("-"))
+        shape = _flat(self._task.reset()).shape
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, shape)
+        self.action_space = gymnasium.spaces.Box(-1, 1, self._task.action_spec().shape)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._task.task.random.seed(self.np_random.integers(2**32))
+        return _flat(self._task.reset()), {}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
+        ticks = [self._task.step(action) for _ in range(_REPEATS)]
+        return _flat(ticks[-1]), sum(tick.reward for tick in ticks), False, False, {}
+
+
+def _flat(tick: Any) -> np.ndarray:
+    return np.hstack([np.ravel(x) for x in tick.observation.values()], dtype=np.float32)
+
+
+def make(name: str) -> gymnasium.Env:
+    return gymnasium.wrappers.TimeLimit(_Task(name), _ACTIONS)

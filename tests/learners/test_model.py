@@ -1,0 +1,185 @@
+"""The parts of the kernel model and of rehearsal, against plain versions and ``jax.grad``."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from kqjax.envs.spaces import Numbers
+from kqjax.learners import replay
+from kqjax.learners.model import model as models
+from kqjax.learners.model import network, regression, validation
+from kqjax.learners.model.network import Frame, Move, Network
+from kqjax.learners.parts.rows import Rows
+from kqjax.learners.rehearsal import actor, model_based, rollouts
+from kqjax.learners.rehearsal.world import Place, World
+from kqjax.policies.policy import Policy, greedy_codes
+from kqjax.rkhs.domain import Domain
+from kqjax.rkhs.expansion import blank
+from kqjax.rkhs.kernels import Matern
+
+ACTIONS, COUNT, LENGTH = Domain("r", (-1.0,), (1.0,)), 1000, 25
+fit = jax.jit(models.fit)
+
+
+def random_network(size, atoms, outputs, seed=0):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(
+        lambda x: 0.5 * jnp.array(rng.normal(size=x.shape)), Network.zero(size, atoms, outputs)
+    )
+
+
+def true_move(obs, action):
+    return 0.1 * np.stack([np.sin(2 * obs[..., 1]), action[..., 0] - obs[..., 0]], -1)
+
+
+def logged(seed, hidden=False):
+    """Episodes that end where the first coordinate passes 1. It may lag behind the action."""
+    rng, rows = np.random.default_rng(seed), []
+    while len(rows) < COUNT:
+        obs, last = rng.uniform(-1, 1, 2), np.zeros(1)
+        for action in rng.uniform(-1, 1, (LENGTH, 1)):
+            after = obs + true_move(obs, last if hidden else action)
+            rows.append(
+                [*obs, *after, *action, -5 if after[0] > 1 else -(after[1] ** 2), after[0] > 1, 0]
+            )
+            if after[0] > 1:
+                break
+            obs, last = after, action
+    return Rows.of(replay.Buffer(jnp.array(rows[:COUNT], float), jnp.int32(COUNT), None, 2))
+
+
+@pytest.fixture(scope="module")
+def world():
+    model, rows = models.Model.blank(2, 1, 64), logged(0)
+    for number in range(3):
+        model, residuals = fit(model, rows, jax.random.key(number))
+    return World.of(model, rows, residuals)
+
+
+@pytest.mark.parametrize("profile", [network.matern_3_2, network.matern_5_2])
+def test_a_profiles_slope(float64, profile):
+    squares = jnp.array([0.0, 0.01, 0.5, 9.0])
+    plain = (profile(squares + 1e-12) - profile(squares)) / 1e-12
+    np.testing.assert_allclose(jax.vmap(jax.grad(profile))(squares), plain, atol=1e-3)
+
+
+def test_a_network_is_its_formula_and_is_linear_in_its_features(float64):
+    f, x = random_network(3, 5, 2), np.random.default_rng(1).normal(size=(40, 3))
+    r = np.sqrt(3) * np.linalg.norm((x[:, None] - f.centers) @ f.transform, axis=-1)
+    plain = (1 + r) * np.exp(-r) @ f.weights + (x - f.origin) @ f.slopes + f.bias
+    np.testing.assert_allclose(f(x), plain, atol=1e-9)
+    np.testing.assert_allclose(f.around(jnp.ones(3))(x), plain, atol=1e-9)
+    frame, added = Frame.white(jnp.array(x * [1, 100, 0.01]), 0), np.arange(18.0).reshape(9, 2)
+    np.testing.assert_allclose(np.cov(frame(x * [1, 100, 0.01]).T, bias=True), np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(frame.whitening @ frame.inverse, np.eye(3), atol=1e-9)
+    moved = Move.none(f)._replace(coefficients=added).of(f, frame)
+    np.testing.assert_allclose(moved(x), plain + f.features(frame, x) @ added, atol=1e-7)
+
+
+def test_the_metrics_gradient_is_that_of_the_held_out_error(float64):
+    rng = np.random.default_rng(0)
+    x, metric = jnp.array(rng.normal(size=(40, 3))), jnp.array(rng.normal(size=(3, 3)))
+    y = jnp.sin(x[:, :2])
+
+    def loss(metric):
+        k = regression.tuning_kernel(metric, x, 25)
+        return regression.held_out_loss(
+            k[25:] @ jnp.linalg.solve(k[:25] + 2e-3 * jnp.eye(25), y[:25]), y[25:]
+        )
+
+    found = regression.held_out_gradient(metric, x, y)
+    np.testing.assert_allclose(found, jax.grad(loss)(metric), rtol=1e-6)
+
+
+def test_draws_follow_their_weights():
+    found = network.drawn(jnp.array([0, 3, 0, 1, 0.0]), jnp.full(8, 0.999999))
+    assert np.bincount(found, minlength=5).tolist() == [0, 6, 0, 2, 0]
+
+
+def test_the_model_predicts_steps_that_it_has_not_seen(world):
+    model, other = world.model, logged(1)
+    t = jax.tree.map(lambda x: x[:COUNT], other.steps)
+    move, samples = model.step(t.obs, t.action, model.histories(other)[:COUNT])
+    assert np.median(np.abs(move - true_move(t.obs, t.action))) < 3e-4
+    reward, lasts = model.ending(model.lasting_reward(t.obs, t.action, t.next_obs), t.next_obs)
+    clear = np.abs(t.next_obs[:, 0] - 1) > 0.05
+    assert t.terminal.sum() > 5
+    np.testing.assert_array_equal((lasts < 0.5)[clear], t.terminal[clear])
+    assert np.median(np.abs(reward - t.reward)) < 2e-3
+    np.testing.assert_allclose(reward[clear & t.terminal], -5, atol=0.7)
+    far = model.step(t.obs + jnp.array([0, 8.0]), t.action, model.histories(other)[:COUNT])[1]
+    assert np.median(np.mean(far**2, 1)) > 30 * np.median(np.mean(samples**2, 1))
+    errors = validation.errors(model, other, jnp.arange(0, COUNT, 8))
+    assert errors.one_step < 0.01 and errors.many_steps < 0.02 and errors.trust > 0.9
+
+
+def test_the_step_before_is_used_only_where_it_tells_something(world):
+    assert not world.model.dynamics.optional[:, :2].any()
+    model = fit(world.model, logged(0, hidden=True), jax.random.key(0))[0]
+    assert model.dynamics.gain[1] > regression.LEAST_GAIN
+    assert validation.errors(world.model, logged(1, hidden=True), jnp.arange(128)).one_step > 0.2
+    assert validation.errors(model, logged(1, hidden=True), jnp.arange(128)).one_step < 0.03
+
+
+def test_the_logged_actions_give_the_logged_episode_however_poor_the_model(world):
+    t, rows = world.rows.steps, world.rows
+    poor = world.model._replace(dynamics=jax.tree.map(lambda x: 0.5 * x, world.model.dynamics))
+    residuals = t.next_obs - t.obs - poor.step(t.obs, t.action, poor.histories(rows))[0]
+    there = World.of(poor, rows, residuals)
+    first = np.flatnonzero(np.convolve(rows.linked, np.ones(8), "valid") == 8)[:1]
+    place = Place(t.obs[first], there.histories[first], jnp.array(first))
+    for _ in range(8):
+        place = there.step(place, t.action[place.row], jnp.zeros(1))[0]
+    np.testing.assert_allclose(place.obs, t.obs[first + 8], atol=1e-4)
+
+
+def test_a_rollouts_returns_and_gradients(world):
+    policy, critic = random_network(2, 4, 1), random_network(2, 4, 1, seed=1)
+    start, zeros = world.start(jnp.array([0.3]), jnp.array([True])), jnp.zeros((4, 1, 1))
+    objective = rollouts.Objective(0.9, 0.7, 0.0, (-np.inf, np.inf))
+    found, _ = jax.jit(rollouts.imagine, static_argnums=3)(
+        world, policy, critic, ACTIONS, objective, start, zeros, zeros[..., 0]
+    )
+
+    def plain(nudges):
+        def onward(place, t):
+            action = jnp.clip(policy(place.obs), -1, 1) + nudges[t]
+            after = world.step(place, action, jnp.zeros(1))[0]
+            (reward, lasts), value = world.payoff(place, action, after.obs), critic(after.obs)[:, 0]
+            return reward + 0.9 * lasts * (
+                value if t == 3 else 0.3 * value + 0.7 * onward(after, t + 1)
+            )
+
+        return onward(start, 0)[0]
+
+    value, gradient = jax.jit(jax.value_and_grad(plain))(zeros)
+    np.testing.assert_allclose(found.returns[0, 0], value, rtol=1e-4)
+    np.testing.assert_allclose(found.gradients, gradient, rtol=1e-3, atol=1e-6)
+
+
+def test_a_worse_actor_does_not_replace_a_better_one(world):
+    still = Network.zero(2, 4, 1).replace(transform=jnp.eye(2))
+    good = still.replace(slopes=jnp.array([[1.0], [-3.0]]))
+    choose = jax.jit(model_based.better, static_argnums=3)
+    for pair in ((good, still), (still, good)):
+        np.testing.assert_array_equal(choose(world, *pair, ACTIONS).slopes, good.slopes)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [Domain("rr", (295.0, -1.0), (302.0, 1.0)), Domain("cwr", (0.0, 0.0, 1.0), (2.0, 5.0, 1.0))],
+)
+def test_the_policy_takes_the_actors_action_and_has_the_critics_value(domain):
+    space = type("Space", (), {"domain": domain})()
+    kernel = Matern.make(jnp.ones(2 + domain.width), domain)
+    like = Policy(blank(kernel, 64), jnp.zeros(()), Numbers.unbounded((2,)), space, 9, 0)
+    obs = jnp.array(np.random.default_rng(0).normal(size=(500, 2)), float)
+    f, values = random_network(2, 32, domain.width), 50 + obs[:, 0]
+    f = f.replace(transform=jnp.eye(2))
+    policy = actor.as_policy(like, f, Frame.white(obs, 0.1), obs, values, jnp.array(0.1))
+    codes, (middle, half) = greedy_codes(policy, obs), models.unit_scale(domain)
+    expected = np.clip(middle + half * actor.action_of(f(obs), domain), domain.low, domain.high)
+    np.testing.assert_allclose(codes, expected, atol=2e-3)
+    found = policy.prior + policy.expansion(jnp.concatenate([obs, codes], 1))
+    assert np.abs(found - values).mean() < 0.03

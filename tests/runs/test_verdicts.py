@@ -1,0 +1,130 @@
+"""A fit improves on its logger, finds the state that a log lacks, or says that it cannot tell."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kqjax
+from benchmarks.tasks.plants import heated
+from kqjax import plots
+from kqjax.offline import stretches, structure, verdict
+from kqjax.offline.structure import Wishes
+
+NAMES = {"observations": ["x"], "actions": ["u"], "episode": "run"}
+SMALL = {"capacity": 32, "sweeps": 10, "discount": 0.9}
+
+
+def weak_logger(noise=0.1, gain=0.2):
+    rng, rows = np.random.default_rng(0), []
+    for run in range(50):
+        x = rng.uniform(-1, 1)
+        for _ in range(20):
+            u = np.clip(noise * rng.normal() - gain * x, -1, 1)
+            rows.append((run, x, u, -(x**2)))
+            x += 0.5 * u
+    return pd.DataFrame(rows, columns=["run", "x", "u", "r"])
+
+
+def fitted(frame, folder, **names):
+    policy = kqjax.fit(kqjax.read_log(frame, **NAMES | names), out=folder, overwrite=True, **SMALL)
+    return policy, json.loads((folder / "fit.json").read_text())
+
+
+@pytest.mark.filterwarnings("error::kqjax.TrainingWarning")
+def test_a_weak_logger_is_beaten_by_about_what_is_said(tmp_path):
+    frame = weak_logger()
+    policy, report = fitted(frame, tmp_path, reward="r")
+    x, cost = frame.x[::20].to_numpy()[:, None], 0
+    for _ in range(19):
+        x, cost = x + 0.5 * np.asarray(policy(x)), cost + np.sum(x**2)
+    true_gain = 1 + cost / frame.r[frame.index % 20 < 19].sum()
+    assert (report["verdict"]["outcome"], report["warnings"]) == ("better", [])
+    assert true_gain > 0.3 and abs(report["verdict"]["gain"] - true_gain) < 0.1
+    assert len(plots.held_out(tmp_path).axes) == 4
+
+
+@pytest.mark.parametrize(
+    ("frame", "reason"),
+    [
+        (weak_logger(noise=0), "follows from the observations alone"),
+        (weak_logger().assign(x=np.random.default_rng(1).random(1000)), "does not follow"),
+        (weak_logger().assign(r=np.random.default_rng(1).random(1000)), "rewards do not follow"),
+    ],
+    ids=["no excitation", "no dynamics", "no sense in the rewards"],
+)
+def test_a_useless_log_gets_a_plain_no(frame, reason, tmp_path):
+    with pytest.warns(kqjax.TrainingWarning, match=reason):
+        report = fitted(frame, tmp_path, reward="r")[1]
+    assert report["verdict"]["outcome"] == "unknown"
+    assert any(reason in line for line in report["warnings"])
+
+
+def step_test():
+    plates = sensors = np.array([21.0, 20.0])
+    powers, rows = [(0, 0), (100, 0), (100, 60), (10, 60), (10, 90), (60, 90), (60, 20)], []
+    for t in range(660):
+        power = np.array(powers[(t + 90) // 110])
+        rows.append([*sensors, *power])
+        plates, sensors = heated(plates, sensors, power, lag=15)
+    frame = pd.DataFrame(rows, columns=["T 1", "T 2", "q1", "q2"])
+    return frame + np.random.default_rng(0).normal(0, 0.05, (660, 4)) * [1, 1, 0, 0]
+
+
+def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
+    step_test().to_csv(tmp_path / "a.csv", index=False)
+    log = ["a.csv", "--observations", "T 1", "T 2", "--actions", "q1", "q2"]
+    log += ["--track", "T 1=45", "T 2=35"]
+    out = command("fit", *log, "--out", "fit", "--set", "capacity=64")[0]
+    assert "holds each action for" in out and "Verdict: the controller is better" in out
+    assert (tmp_path / "fit/held-out.png").exists()
+    policy = kqjax.load_policy("fit")
+    for wanted in ([45, 35], [39, 38]):
+        plates = sensors = np.full(2, 21.0)
+        policy.reset()
+        for _ in range(700):
+            plates, sensors = heated(plates, sensors, np.asarray(policy([*sensors, *wanted])), 15)
+        np.testing.assert_allclose(sensors, wanted, atol=1)
+    terms = out.partition("] over")[2].partition(", coverage")[0]
+    assert terms and terms in command("estimate", "fit", *log)[0]
+
+
+def chosen(frame, observations, wishes=(None, None, None)):
+    log = kqjax.read_log(frame, observations=observations, actions=["u"], reward="-abs(u)")
+    return structure.choose(log.task, stretches.of_log(log, 5000), [], Wishes(*wishes)).memory
+
+
+def test_the_held_out_error_finds_what_a_log_lacks():
+    u = np.repeat(np.random.default_rng(0).uniform(-2, 2, 500), 3)
+    angle, speed, late = np.zeros((3, len(u)))
+    for t in range(1, len(u)):
+        speed[t] = 0.97 * speed[t - 1] + 0.15 * (u[t - 1] * 2 - 3 * np.sin(angle[t - 1]))
+        angle[t], late[t] = angle[t - 1] + 0.15 * speed[t], 0.6 * late[t - 1] + u[t - 4] * (t > 3)
+    degrees = np.degrees(angle) % 360
+    frame = pd.DataFrame({"u": u, "angle": angle, "degrees": degrees, "speed": speed, "late": late})
+    assert chosen(frame, ["degrees", "speed"]).turns == (360,)
+    assert chosen(frame, ["degrees", "speed"]).changes == 0
+    assert chosen(frame, ["degrees"]).changes >= 1
+    assert chosen(frame, ["angle", "speed"]).angles == (0,)
+    assert chosen(frame, ["late"]).past_actions >= 3
+    assert chosen(frame, ["late"], (0, 1, ())) is None
+    assert chosen(frame.assign(late=np.roll(u, 1)), ["late"]) is None
+
+
+@pytest.mark.parametrize(
+    ("gains", "error", "doubt", "outcome"),
+    [
+        ((0.5, 0.4), 0.01, 1, "better"),
+        ((0.5, -0.5), 0.01, 1, "unknown"),
+        ((0.02, -0.02), 0.01, 1, "same"),
+        ((-0.3, -0.4), 0.01, 1, "worse"),
+        ((0.5, 0.4), 0.6, 1, "unknown"),
+        ((0.5, 0.4), 0.01, 1000, "unknown"),
+    ],
+)
+def test_both_models_must_agree(gains, error, doubt, outcome):
+    logger = np.full(8, -10.0)
+    policy = logger + 10 * np.array(gains)[:, None] + 0.05 * np.arange(8) % 0.1
+    evidence = verdict.Evidence(logger, policy, error, np.full(9, doubt), 99)
+    assert verdict.judge(evidence, [], []).outcome == outcome

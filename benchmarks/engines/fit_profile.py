@@ -48,7 +48,7 @@ def products(program: str) -> dict[str, tuple[str, int]]:
 
 def measure(source: str) -> dict[str, Any]:
     common.set_up(1)
-    config = kqjax.configure(source)
+    config = common.model_free(source)
     state = kqjax.init(config, jax.random.key(common.FIRST_SEED))
     state = kqjax.advance(config, state, config.steps)[0]
     args = (config.plan.rule, state.agent, state.step, True)

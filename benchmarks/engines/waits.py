@@ -19,8 +19,9 @@ CASES = {
     "hybrid, prioritized replay": ("paper-11", {}),
     "semi-gradient": ("paper-8", {}),
     "least-squares": ("pendulum", {}),
-    "learned-metric": ("Pendulum-v1", {}),
+    "learned-metric": ("Pendulum-v1", {"rule": "learned-metric"}),
     "value-gradient": ("Pendulum-v1", {"rule": "value-gradient"}),
+    "model-based": ("Pendulum-v1", {}),
 }
 
 

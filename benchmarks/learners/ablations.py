@@ -1,4 +1,4 @@
-"""The default rules with one part at a time turned off. It resumes when stopped."""
+"""The learned-metric and value-gradient rules with one part at a time turned off. It resumes when stopped."""
 
 import functools
 import math
@@ -47,13 +47,14 @@ CASES = {
 def learned(case: Case, settings: dict[str, Any], seed: int) -> kqjax.Policy:
     quiet = {"eval_episodes": 0, "held_out_steps": 0}
     if case.logger is None:
-        config = kqjax.configure(case.task, steps=case.steps, **quiet, **settings)
+        config = common.model_free(case.task, steps=case.steps, **quiet, **settings)
         return kqjax.train(config, seed=seed).policy()
     controller = None
     if case.logger != "random":
-        good = kqjax.train(kqjax.configure(case.logger, **quiet), seed=seed).policy()
+        good = kqjax.train(common.model_free(case.logger, **quiet), seed=seed).policy()
         controller = recording.noisy(good, 0.3, seed)
-    return kqjax.fit(recording.record(case.task, case.steps, seed, controller), **settings)
+    log = recording.record(case.task, case.steps, seed, controller)
+    return kqjax.fit(log, rule="learned-metric", **settings)
 
 
 def measure(name: str, part: str) -> list[float]:
@@ -69,7 +70,7 @@ def measure(name: str, part: str) -> list[float]:
 
 def on_core(name: str, part: str, core: int) -> Any:
     case, function = CASES[name], "benchmarks.learners.ablations:measure"
-    key = (SEEDS, case.logger, kqjax.configure(case.task, steps=case.steps, **PARTS[part]))
+    key = (SEEDS, case.logger, common.model_free(case.task, steps=case.steps, **PARTS[part]))
     run = functools.partial(common.isolated, function, name, part, cores=1, first=core)
     return common.show(f"{name}, {part}", common.remembered(f"ablations-{name}-{part}", key, run))
 

@@ -1,4 +1,4 @@
-"""MuJoCo and Box2D with automatic settings: return against steps and seconds, beside SAC or DQN.
+"""MuJoCo and Box2D without a model: return against steps and seconds, beside SAC or DQN.
 
 Each seed gets a core and a process of its own, and is remembered, so the command resumes when
 stopped. It needs the extras mujoco and box2d, and for the peer, sbx-rl.
@@ -47,27 +47,20 @@ def ours(name: str, seed: int, settings: dict[str, Any], evaluations: int = 10) 
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
     case, points, start = CASES[name], [], time.perf_counter()
     schedule = {"steps": case.steps, "eval_every": case.steps // evaluations}
-    config = kqjax.configure(name, **schedule, eval_episodes=case.episodes, **settings)
+    config = common.model_free(name, **schedule, eval_episodes=case.episodes, **settings)
 
     def note(row: dict[str, Any]) -> None:
         seconds = round(time.perf_counter() - start, 1)
         points.append([row["step"], seconds, round(row["eval_return"], 2)])
 
-    run = kqjax.train(config, seed=seed, callback=note)
-    if not settings:  # for the benchmarks that need a trained policy
-        common.WORK.mkdir(exist_ok=True)
-        kqjax.save_policy(run.policy(), policy_path(name, seed))
+    kqjax.train(config, seed=seed, callback=note)
     return points
-
-
-def policy_path(name: str, seed: int) -> Path:
-    return common.WORK / f"{name}-{seed}.npz"
 
 
 def our_curve(name: str, seed: int, core: int) -> list:
     function = "benchmarks.learners.control:ours"
     measure = functools.partial(common.isolated, function, name, seed, {}, cores=1, first=core)
-    key = (CASES[name], kqjax.configure(name, steps=CASES[name].steps))
+    key = (CASES[name], common.model_free(name, steps=CASES[name].steps))
     return common.show(f"{name} {seed}", common.remembered(f"{name}-{seed}", key, measure))
 
 

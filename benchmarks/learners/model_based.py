@@ -15,7 +15,7 @@ import kqjax
 from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 
-FIRST_SEED = 200
+FIRST_SEED = 210
 
 
 class Case(NamedTuple):
@@ -41,6 +41,7 @@ GROUPS = {
         Case("MountainCarContinuous-v0", 15_000),
         Case("benchmarks.tasks.linear_quadratic:LinearQuadratic", 15_000, 3),
         Case("FrozenLake-v1", 15_000, 3),
+        Case("InvertedDoublePendulum-v5", 10_000, 3),
     ],
     "suite": [Case(name, 25_000, 3) for name in control_suite.TASKS],
     "short": [Case(name, 1000) for name in plants.TUNED],
@@ -80,16 +81,12 @@ def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
     result = summary["results"][0]
     found = scored(case.task, policy, config) | cost
     found |= {name: result[name] for name in ("eval_return", "constant_return", "random_return")}
-    kqjax.save_policy(
-        policy, common.WORK / f"{case.task.rpartition(':')[2]}-{case.steps}-{seed}.npz"
-    )
     rounded = {name: float(f"{x:.5g}") for name, x in found.items()}
     return {"seed": seed, "rule": config.rule, **rounded, "warnings": summary["warnings"]}
 
 
 def measure(task: str, steps: int, seeds: int, settings: list) -> list[dict[str, Any]]:
     common.set_up(1)
-    common.WORK.mkdir(exist_ok=True)
     warnings.simplefilter("ignore")
     case = Case(task, steps, seeds, tuple(map(tuple, settings)))
     # Evaluation does not touch training. It is thinned only to save time.

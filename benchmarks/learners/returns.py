@@ -1,4 +1,4 @@
-"""Final greedy returns on the classic tasks, by preset and with automatic settings. It resumes."""
+"""Final greedy returns on the classic tasks, by preset and by the model-free rules. It resumes."""
 
 import warnings
 

@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.tasks import plants
 
 _EPISODES, _GENERATIONS = 4, 45
+_STARTS = [(p, share * p) for p in (-3, -1, 1, 2, 3, 4.5) for share in (0.05, 0.4)]
 
 
 def search(name: str) -> list:
@@ -19,7 +20,11 @@ def search(name: str) -> list:
         """Fine near 0, and reaching far."""
         return 0.3 * np.sinh(np.reshape(x, shape))
 
-    strategy = cma.CMAEvolutionStrategy(np.zeros(np.prod(shape)), 1.0, {"seed": 1, "verbose": -9})
+    # From the best of some loops that pair each actuator with one error.
+    pairs = np.eye(shape[0], shape[1] // 2)
+    starts = [np.c_[np.zeros(shape[0]), p * pairs, i * pairs].ravel() for p, i in _STARTS]
+    first = min(starts, key=lambda x: plants.cost(plant, plants.PI(plant, gains(x)), range(8))[0])
+    strategy = cma.CMAEvolutionStrategy(first, 0.4, {"seed": 1, "verbose": -9})
     for generation in range(_GENERATIONS):
         tried, seeds = strategy.ask(), range(_EPISODES * generation, _EPISODES * (generation + 1))
         strategy.tell(

@@ -39,7 +39,7 @@ def measure(name: str, seed: int) -> dict[str, Any]:
     """The policies are one trained controller, with a velocity sensor that is ever more wrong."""
     common.set_up(1)
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
-    config = kqjax.configure(name, steps=5000, eval_episodes=0, held_out_steps=0)
+    config = common.model_free(name, steps=5000, eval_episodes=0, held_out_steps=0)
     good = kqjax.train(config, seed=seed).policy()
     log = kqjax.read_log(recording.record(name, 20_000, seed, recording.noisy(good, 1.0, seed)))
     rows, envs = [], gymnasium.make_vec(name, 400, vectorization_mode="sync")

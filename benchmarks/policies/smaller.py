@@ -43,7 +43,7 @@ def compressed(name: str) -> tuple[dict[str, Any], list[kqjax.Policy]]:
 def merged(seed: int) -> dict[str, Any]:
     """Each policy starts, and so stays, in its own half of the plane."""
     halves = [
-        kqjax.configure(
+        common.model_free(
             "benchmarks.tasks.two_fields:TwoFields", env_params={"side": side}, steps=4000
         )
         for side in (-1.0, 1.0)

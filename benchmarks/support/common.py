@@ -25,6 +25,7 @@ import numpy as np
 import kqjax
 from benchmarks.support import yardsticks
 from kqjax.engines.process import available_cores
+from kqjax.learners.fitted.task_classes import suits_value_gradient
 from kqjax.runs.driver import describe_machine
 from kqjax.storage.files import write_atomically
 
@@ -65,9 +66,18 @@ def trained(name: str, config: kqjax.Config, seeds: int = 10, first: int = FIRST
     return kqjax.train(config, seeds=seeds, seed=first, out=folder)
 
 
+def model_free(source: Any, **settings: Any) -> kqjax.Config:
+    """Automatic settings, with the rule that would be chosen if there were no model-based one."""
+    config = kqjax.configure(source, **settings)
+    if config.rule != "model-based":
+        return config
+    rule = "value-gradient" if suits_value_gradient(config.task) else "learned-metric"
+    return kqjax.configure(source, rule=rule, **settings)
+
+
 def classic(source: str) -> kqjax.Run:
     """The run of a preset or a task that several benchmarks share."""
-    config = kqjax.configure(source)
+    config = model_free(source)
     first = LEAST_SQUARES_SEED if config.rule == "least-squares" else AUTOMATIC_SEED
     first = FIRST_SEED if source.startswith("paper-") else first
     return trained(source.rpartition(":")[2], config, 20 if source == "pendulum" else 10, first)

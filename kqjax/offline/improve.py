@@ -28,6 +28,7 @@ from kqjax.rkhs.products import dot
 ROUNDS = 8
 _CLONE_STEPS, _CLONE_BATCH, _CLONE_RATES = 3000, 256, (0.01, 0.02, 0.03)
 _CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096
+_LONGER = 1 / 3  # rollouts toward a set point last about three times as long
 _CAUTION = 0.05  # of the rewards' spread, taken off for each unit of the bonus on doubt
 
 
@@ -108,6 +109,8 @@ def _round(
     bounds = (jnp.array(-jnp.inf), jnp.array(jnp.inf))
     course = rule.course(trust, jnp.maximum(number, 0) / (ROUNDS - 1), bonus, bounds)
     course = course._replace(step=course.step * (number >= 0), anchor=anchor)
+    if world.setting.goal and world.setting.set_points:  # which the log itself may never settle on
+        course = course._replace(persistence=course.persistence**_LONGER)
     learner, outcome = rehearse(world, learner, domain, course, jax.random.key(number + 1))
     best = better(world, best, learner.actor, domain)
     return learner, best, written(like, best, learner.critic, outcome, model), outcome.mean_square

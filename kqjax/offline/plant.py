@@ -17,7 +17,7 @@ from kqjax.envs.task import Task
 from kqjax.learners.model import model as models
 from kqjax.learners.model.model import Model, atoms_for, in_unit_form, softly_clipped, unit_scale
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal.world import Place, World
+from kqjax.learners.rehearsal.world import Payoff, Place, World
 from kqjax.learners.rounds import evenly_spread
 from kqjax.logs.goal import Goal
 from kqjax.offline.stretches import Steps
@@ -26,6 +26,9 @@ from kqjax.rkhs.products import dot
 
 _FITS = 4  # each goes on tuning the metrics of the one before
 _AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points
+# A squared error pulls ever less near the set point, and leaves an offset. So rehearsal takes the
+# root of a tracking cost, which has the same best steady state. It is rounded off within this.
+_NEAR = 0.03
 
 
 class Setting(NamedTuple):
@@ -103,15 +106,16 @@ class Plant(World):
         given = place.obs + (t.next_obs - t.obs)[place.row]
         return after._replace(obs=own(after.obs) + (given - own(given))), doubt
 
-    def payoff(self, place: Place, action: Array, next_obs: Array) -> tuple[Array, Array]:
+    def payoff(self, place: Place, action: Array, next_obs: Array) -> Payoff:
         actions, memory, goal = self.setting[:3]
         if goal is None:
             # No visit will show up a reward that is too good to be true. A logger that always
             # stays below its set point teaches that higher is better, without end. So whatever is
             # predicted beyond the best that was logged counts against the step.
-            seen, reward = self.model.rewards, self.model.raw_reward(place.obs, action, next_obs)
+            seen = self.model.rewards
+            reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
             reward = softly_clipped(seen.high - jnp.abs(seen.high - reward), seen.low, seen.high)
-            return self.model.ending(reward, self.setting.own(next_obs))
+            return Payoff(*self.model.ending(reward, self.setting.own(next_obs)), doubt)
         middle, half = unit_scale(actions)
         before, is_first = self.model.last_action(place.history)
         flat, last = (_flat(middle + half * x, actions) for x in (action, before))
@@ -122,7 +126,11 @@ class Plant(World):
             (flat - last) * (1 - is_first),
             jnp,
         )
-        return self.model.ending(jnp.nan_to_num(reward), self.setting.own(next_obs))
+        if not goal.formula:  # where set points are drawn, the controller is being trained
+            rooted = _NEAR - jnp.sqrt(_NEAR**2 - reward)
+            reward = jnp.where(jnp.isfinite(self.ranges).any(), rooted, reward)
+        ending = self.model.ending(jnp.nan_to_num(reward), self.setting.own(next_obs))
+        return Payoff(*ending, jnp.zeros_like(reward))
 
 
 def _flat(code: Array, domain: Domain) -> Array:

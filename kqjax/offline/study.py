@@ -71,7 +71,7 @@ class Study:
             rule, like, self.world, learner, 1 / (1 + ratio / 4), anchor
         )
         obstacles = []
-        if copied and left.min() < _LEAST_NOISE:
+        if copied and min(left.min(), _off_a_plane(self.fitted)) < _LEAST_NOISE:
             obstacles.append(
                 "an action follows from the observations alone, so its effect cannot be told from "
                 "theirs. Log with noise or steps added to the actions"
@@ -146,6 +146,14 @@ class Study:
             np.mean((found - self.tested.reward)[lasting] ** 2)
             < 0.9 * self.tested.reward[lasting].var()
         )
+
+
+def _off_a_plane(steps: Steps) -> float:
+    """The least share of an action's variance that a linear law of the observations leaves."""
+    obs, actions = (np.asarray(x - x.mean(axis=0), float) for x in (steps.obs, steps.action))
+    actions = actions[:, actions.any(axis=0)]
+    left = actions - obs @ np.linalg.lstsq(obs, actions)[0]
+    return np.min(left.var(axis=0) / actions.var(axis=0), initial=1)
 
 
 def _set_point_ranges(log: Log, inert: tuple[int, ...]) -> np.ndarray:

@@ -73,7 +73,7 @@ def closed_loop(world: Plant, policy: Policy, course: Course) -> Trial:
         code = jax.vmap(lambda x: greedy(policy, x, table)[0])(place.obs)
         action = (code - middle) / half
         after, doubt = world.step(place, action, evenly_spread(place.row + number))
-        reward, lasts = world.payoff(place, action, after.obs)
+        reward, lasts, _ = world.payoff(place, action, after.obs)
         return (after, alive * lasts), Trial(place.obs, code, alive * reward, doubt * (alive > 0.5))
 
     start = (_at(world, course.starts), jnp.ones(STRETCHES))

@@ -8,7 +8,8 @@ import numpy as np
 from kqjax.envs.memory import least_effort
 from kqjax.envs.spaces import Space
 
-_CONSTANTS = 5  # that are tried besides no effort, on one episode each
+_CONSTANTS = 5  # that are tried besides no effort
+_FIRST_ROUND = 2  # episodes that each is tried for
 
 
 def constants(actions: Space) -> np.ndarray:
@@ -27,6 +28,7 @@ def measure(
     A code of NaN stands for random actions.
     """
     tried = xp.asarray(constants(actions), float)
-    best = tried[xp.argmax(xp.nan_to_num(returns(tried, 1), nan=-np.inf))]
-    found = returns(xp.stack([best * np.nan, best]), episodes)
-    return {"random_return": found[0], "constant_return": found[1]}
+    best = tried[xp.argmax(xp.nan_to_num(returns(tried, min(episodes, _FIRST_ROUND)), nan=-np.inf))]
+    idle = xp.asarray(least_effort(actions), float)  # so few episodes may have passed it over
+    found = returns(xp.stack([best * np.nan, best, idle]), episodes)
+    return {"random_return": found[0], "constant_return": found[1:].max()}

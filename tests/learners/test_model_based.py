@@ -30,7 +30,7 @@ def test_it_learns_resumes_and_gives_a_whole_policy(tmp_path):
     policy, result = run.policy(), run.summary["results"][0]
     assert (config.rule, run.summary["warnings"]) == ("model-based", [])
     assert final_miss(policy, Homing()) < 0.02
-    assert result["eval_return"] > result["constant_return"] + 1 > result["random_return"]
+    assert result["eval_return"] > max(result["constant_return"], result["random_return"]) + 1
     assert 0 < result["action_change"] < 0.1 and result["model_error"] < 0.02
 
     obs = np.linspace(-1, 1, 41)[:, None]

@@ -15,6 +15,7 @@ from kqjax import cli
 from kqjax.config import configure
 from kqjax.config.config import specs
 from kqjax.envs import lookup
+from kqjax.logs import read
 from kqjax.rkhs import expansion, komp
 
 ROOT = TESTS.parent
@@ -85,7 +86,7 @@ def test_the_example_config(tmp_path):
     assert kqjax.configure("a.toml").task.params.g == 9.81
 
 
-@pytest.mark.parametrize("module", [configure, expansion, komp])
+@pytest.mark.parametrize("module", [configure, expansion, komp, read])
 def test_docstrings(module):
     result = doctest.testmod(module)
     assert result.attempted > 0
@@ -108,3 +109,6 @@ def test_everything_public_is_documented():
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", text(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", text(page)):
+        headings = re.findall(r"(?m)^#+ (.*)", text(page.parent / (target or page.name)))
+        assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]

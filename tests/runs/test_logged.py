@@ -13,7 +13,9 @@ from benchmarks.support import recording, yardsticks
 
 def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():
     log = kqjax.read_log(recording.record("Pendulum-v1", 20_000, seed=0))
-    policy, obs, action = kqjax.fit(log), log.observations, log.actions
+    assert yardsticks.pendulum_returns(kqjax.fit(log)).mean() > -165
+    policy = kqjax.fit(log, rule="learned-metric")
+    obs, action = log.observations, log.actions
     assert yardsticks.pendulum_returns(policy).mean() > -165
     assert policy.value(jnp.array([0, 0, 100.0])) <= np.quantile(policy.q(obs, action), 0.25)
 
@@ -109,12 +111,12 @@ def test_an_estimate_beyond_the_log_comes_with_a_warning():
 def test_a_log_with_nothing_to_choose_by_says_so():
     obs, actions = np.random.default_rng(0).uniform(-1, 1, (2, 300, 1))
     steps = (obs, actions, np.ones(300), obs + 0.1 * actions)
-    with pytest.warns(kqjax.TrainingWarning, match="every reward is 1 and no episode terminates"):
+    with pytest.warns(kqjax.TrainingWarning, match="very reward is 1 and no episode terminates"):
         kqjax.fit(*steps, capacity=64)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         kqjax.fit(*steps, np.abs(steps[3][:, 0]) > 0.9, capacity=64)
-    assert not [w for w in said if "every reward" in str(w.message)]
+    assert not [w for w in said if "very reward" in str(w.message)]
 
 
 def test_a_long_log_is_thinned_and_says_so():

@@ -5,9 +5,11 @@ import re
 import controllers
 import numpy as np
 import pytest
+from probes import TESTS
 
 import kqjax
 from benchmarks.support import boards
+from kqjax.envs.spaces import Numbers
 from kqjax.storage.export import footprint, tables_of
 
 CASES = [(kind, name, None) for kind in controllers.KINDS for name in controllers.SPACES]
@@ -61,3 +63,28 @@ def test_max_bytes_is_kept_to_on_the_board(board, command, tmp_path):
     policy = kqjax.load_policy("small.npz")
     assert 5600 - 16 < footprint(tables_of(policy)).flash <= 5600
     assert boards.run(board, policy, controllers.readings(policy, 1), tmp_path).flash <= 5600
+
+
+@pytest.mark.parametrize("memory", [None, {"changes": 1, "past_actions": 1, "hold": 3}])
+def test_the_example_sketch_links(memory, tmp_path):
+    """Against stand-ins for the few Arduino functions that it calls."""
+    present("ATmega328P")
+    box = Numbers.box(np.zeros(2), np.full(2, 100.0)), Numbers.box(np.zeros(1), np.full(1, 100.0))
+    kqjax.save_policy(
+        controllers.random_policy("actor", *box, memory=memory), tmp_path / "controller.c"
+    )
+    (tmp_path / "sketch.cpp").write_text(
+        """enum { A0, OUTPUT, LED_BUILTIN, HIGH, LOW };
+        volatile int pin;
+        void pinMode(int, int) {}
+        void digitalWrite(int, int x) { pin = x; }
+        void analogWrite(int, int x) { pin = x; }
+        int analogRead(int) { return pin; }
+        unsigned long millis() { return pin; }
+        #include "thermostat.ino"
+        int main() { for (setup();;) loop(); }"""
+    )
+    flags = ["-mmcu=atmega328p", *boards.STRICT, "-I.", f"-I{TESTS.parent}/examples/thermostat"]
+    boards.call(tmp_path, "avr-gcc", *flags, "-c", "controller.c")
+    boards.call(tmp_path, "avr-g++", "-std=gnu++11", *flags, "sketch.cpp", "controller.o", "-lm")
+    assert " T kqjax_control" in boards.call(tmp_path, "avr-nm", "a.out")

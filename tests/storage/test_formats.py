@@ -21,6 +21,7 @@ RUNS = [
     "format-2/value-gradient",
     "d0345ee/learned-metric",
     "d0345ee/value-gradient",
+    "format-3/model-based",
 ]
 
 
@@ -67,6 +68,8 @@ def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():
         ("format-2/fit", "format-2/fit"),
         ("d0345ee/policy.npz", RUNS[6]),
         ("d0345ee/fit", "d0345ee/fit"),
+        ("format-3/policy.npz", RUNS[7]),
+        ("format-3/fit", "format-3/fit"),
     ],
 )
 def test_policies_open(path, name):
@@ -78,10 +81,11 @@ def test_the_manuals_numpy_lines_run_their_own_format_and_fail_on_the_other(tmp_
     readers = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     obs = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1], [0.8, 0.6, -2]])
     monkeypatch.chdir(tmp_path)
-    for version in (1, 2):
+    for version in (1, 2, 3):
         policy, names = kqjax.load_policy(FIXTURES / f"format-{version}/policy.npz"), {}
         kqjax.save_policy(policy, "policy.npz")
         exec(readers[version - 1], names)
         np.testing.assert_allclose([names["act"](x) for x in obs], policy(obs), atol=0.02)
-        with pytest.raises(KeyError):
-            exec(readers[2 - version], {})
+        for other in readers[: version - 1] + readers[version:]:
+            with pytest.raises(KeyError):
+                exec(other, {})

@@ -72,8 +72,7 @@ def run(board: Board, policy: kqjax.Policy, readings: np.ndarray, folder: Path) 
     call(folder, *gcc, *STRICT, "-x", "c++", "-c", "controller.c", "-o", "unused.o")
     call(folder, *gcc, *STRICT, "-std=c99", "-pedantic", "-c", "controller.c")
 
-    stateful = "kqjax_reset" in (folder / "controller.h").read_text()
-    link = [*gcc, "-Os", "-w", "-I.", f"-DHAS_MEMORY={int(stateful)}", str(HERE / "harness.c")]
+    link = [*gcc, "-Os", "-w", "-I.", str(HERE / "harness.c")]
     call(folder, *link, "controller.o", *board.linking.split(), "-lm", "-o", "whole.elf")
     (folder / "empty.c").write_text("int kqjax_control() { return 0; } void kqjax_reset() {}")
     call(folder, *link, "empty.c", *board.linking.split(), "-o", "empty.elf")

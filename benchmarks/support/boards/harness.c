@@ -90,7 +90,7 @@ static void print(uint32_t word)
 int main(void)
 {
     static float observation[KQJAX_OBSERVATIONS], action[KQJAX_ACTIONS];
-#if HAS_MEMORY
+#ifdef KQJAX_HAS_MEMORY
     static kqjax_memory memory;
     kqjax_reset(&memory);
 #endif
@@ -102,7 +102,7 @@ int main(void)
     for (unsigned row = 0; row < sizeof readings / sizeof *readings; row++) {
         COPY(observation, readings[row], sizeof observation);
         start_clock();
-#if HAS_MEMORY
+#ifdef KQJAX_HAS_MEMORY
         int fault = kqjax_control(&memory, observation, action);
 #else
         int fault = kqjax_control(observation, action);

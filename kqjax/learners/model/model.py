@@ -109,15 +109,19 @@ class Model(NamedTuple):
         margin = _MARGIN * (self.states.high - self.states.low)
         return jnp.clip(obs, self.states.low - margin, self.states.high + margin)
 
-    def raw_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
-        """Of a step that does not end its episode."""
+    def raw_reward(self, obs: Array, action: Array, next_obs: Array) -> tuple[Array, Array]:
+        """Of a step that does not end its episode; and the doubt of it."""
         inputs = _inputs(obs, action, next_obs), self.history(next_obs - obs, action**2)
-        return self.reward(*inputs)[0][..., 0]
+        reward, samples = self.reward(*inputs)
+        return reward[..., 0], jnp.mean(samples**2, -1)
+
+    def plausible(self, reward: Array) -> Array:
+        """Within about the range that was seen."""
+        low, high = self.rewards.low, self.rewards.high + _REWARD_MARGIN * self.rewards.spread
+        return softly_clipped(reward, low[0], high[0])
 
     def lasting_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
-        """The same, within about the range that was seen."""
-        low, high = self.rewards.low, self.rewards.high + _REWARD_MARGIN * self.rewards.spread
-        return softly_clipped(self.raw_reward(obs, action, next_obs), low[0], high[0])
+        return self.plausible(self.raw_reward(obs, action, next_obs)[0])
 
     def ending(self, reward: Array, next_obs: Array) -> tuple[Array, Array]:
         """The expected reward, from a lasting step's, and the chance that the episode lasts."""

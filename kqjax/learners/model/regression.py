@@ -33,7 +33,7 @@ _TUNING_STEPS, _TUNING_RATE = 20, 0.06  # a length scale can nearly double in on
 _TUNING_RIDGE = 2e-3
 _EXACT = 1e-3  # of an output's spread; a smaller error counts as none
 _LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
-LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
+_LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
 _POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data doubt sets in
 
 
@@ -52,7 +52,7 @@ class Regression(NamedTuple):
     network: Network
     optional: Array  # [e, outputs + SAMPLES]
     metric: Array  # [d, d] on standardized inputs, where the next fit starts from
-    gain: Array  # [outputs] in log likelihood a row, from the optional inputs
+    gain: Array  # [outputs] the share of each one's variance that only the optional inputs explain
     leverage: Array  # of a typical row: a sample's variance there, over that of the noise
 
     @classmethod
@@ -98,7 +98,7 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
             parts = [f.kernels(blocks[0][i]) * problem.is_curved, blocks[1][i], blocks[2][i]]
             return jnp.concatenate(parts, axis=1) * by_block[i]
 
-        first = _linear_fit(linear * weights, targets * weights)
+        first = linear_fit(linear * weights, targets * weights)
         rest = (targets - dot(linear, first)) * weights
         features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
         theta, gain = _solve(gram, ridge.moment(features, rest, used), rest, filled, extra, signs)
@@ -179,9 +179,10 @@ def held_out_loss(predicted: Array, targets: Array) -> Array:
     return jnp.mean(jnp.log(errors.mean(axis=0) + _EXACT))
 
 
-def _linear_fit(features: Array, targets: Array) -> Array:
+def linear_fit(features: Array, targets: Array) -> Array:
+    """Least squares. The last feature is the constant."""
     gram, live = dot(features.T, features), jnp.ones(features.shape[1], bool)
-    lower = ridge.factorize(gram, _LINEAR_RIDGE * gram[-1, -1], live)
+    lower = ridge.factorize(gram, _LINEAR_RIDGE * (gram[-1, -1] + 1), live)
     return ridge.solve(lower, dot(targets.T, features).T)
 
 
@@ -193,7 +194,7 @@ def _solve(
     # From what float32 can resolve up to the largest eigenvalue, in half decades.
     shares = 10 ** jnp.linspace(-7, 0, 15)[:, None, None]
 
-    def within(mask: Array) -> tuple[Array, Array, Array]:
+    def within(mask: Array) -> tuple[Array, ...]:
         values, vectors = ridge.eigen(gram * mask * mask.T)
         values, vectors = values[:, None], vectors * mask
         along, ridges = dot(vectors.T, moment), values[-1] * shares
@@ -201,12 +202,20 @@ def _solve(
         noise = jnp.maximum(noise, _EXACT**2 * total + 1e-12)
         cost = jnp.log(noise) + jnp.log1p(values / ridges).sum(axis=1) / count
         theta = dot(vectors, along / (values + ridges[cost.argmin(0), 0, 0]))
-        return theta, cost.min(0), dot(vectors, signs / jnp.sqrt(values + _POSTERIOR_RIDGE))
+        return (
+            theta,
+            cost.min(0),
+            noise[cost.argmin(0), jnp.arange(len(total))] / count,
+            dot(vectors, signs / jnp.sqrt(values + _POSTERIOR_RIDGE)),
+        )
 
     ends = jnp.array([len(gram) - extra, len(gram)])
-    theta, cost, samples = lax.map(within, jnp.arange(len(gram))[:, None] < ends[:, None, None])
-    gain = cost[0] - cost[1]
-    return jnp.concatenate([jnp.where(gain > LEAST_GAIN, theta[1], theta[0]), samples[0]], 1), gain
+    theta, cost, noise, samples = lax.map(
+        within, jnp.arange(len(gram))[:, None] < ends[:, None, None]
+    )
+    helps = cost[0] - cost[1] > _LEAST_GAIN
+    found = jnp.concatenate([jnp.where(helps, theta[1], theta[0]), samples[0]], 1)
+    return found, jnp.where(helps, noise[0] - noise[1], 0)
 
 
 def _inliers(residuals: Array, sample: Array, outlier: Array) -> Array:

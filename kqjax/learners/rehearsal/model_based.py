@@ -24,7 +24,7 @@ from kqjax.learners.model import model as models
 from kqjax.learners.model import validation
 from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form, unit_scale
 from kqjax.learners.model.network import Network
-from kqjax.learners.model.regression import LEAST_GAIN
+from kqjax.learners.model.regression import linear_fit
 from kqjax.learners.model.validation import Errors
 from kqjax.learners.parts.metric import Shape
 from kqjax.learners.parts.rows import Rows
@@ -36,6 +36,7 @@ from kqjax.learners.rounds import InRounds, concluded, evenly_spread, round_key
 from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.domain import CATEGORY, Domain
 from kqjax.rkhs.kernels import KERNELS, Kernel
+from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
 # These, and the defaults, were tuned on Pendulum, InvertedDoublePendulum, cartpole-swingup, and the
@@ -43,15 +44,16 @@ from kqjax.rkhs.ridge import BLOCK
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _WARMUP = 300, 500  # random steps. The actor's first atoms lie on them, and fewer cover too little
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
-_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.15, 0.3  # shares that are left at the run's end
+_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.3  # shares that are left at the run's end
 _NOISE_PERIOD, _NOISE_SWING = 50, 0.9  # steps with one size of noise, and how far the size swings
 # Where the model is not trusted at all, and where it is wholly.
 _PERSISTENCE, _TRACE_SHARE = (0.3, 0.8), (0.8, 1.0)
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
+_FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
 _TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare two actors, and their steps
 _HELD_OUT = 128  # stretches
-_COARSE = 0.05  # a one-step error from which on a hidden state is worth telling of
+_HIDDEN = 0.02  # of a move's variance: if the step before explains more, that is worth telling of
 _FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
 
 
@@ -68,7 +70,7 @@ class Own(NamedTuple):
 class ModelBased(InRounds):
     sweeps: int = setting(20, int, COUNT, traced=True)
     action_step: float = setting(0.25, float, UNIT)
-    action_smoothing: float = setting(0.06, float, "[0, inf)")
+    action_smoothing: float = setting(0.15, float, "[0, inf)")
     action_noise: float = setting(0.25, float, "[0, inf)")
     trace_decay: float = setting(0.9, float, UNIT)
     optimism: float = setting(0.5, float, "[0, inf)")
@@ -170,11 +172,10 @@ class ModelBased(InRounds):
 
     def report(self, agent: Agent) -> dict[str, Array]:
         own = agent.own
-        hidden = jnp.any(own.model.dynamics.gain > LEAST_GAIN)
         return {
             "model_error": own.errors.one_step,
             "model_drift": own.errors.many_steps,
-            "hidden_state": hidden & (own.errors.one_step > _COARSE),
+            "hidden_state": jnp.any(own.model.dynamics.gain > _HIDDEN),
         }
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
@@ -186,10 +187,13 @@ class ModelBased(InRounds):
         model, residuals = models.fit(own.model, rows, keys[0])
         world = World.of(model, rows, residuals)
 
-        bonus = self.optimism * model.rewards.spread[0] * _searching(world)
+        searching = _searching(world) * (self.optimism > 0)
+        bonus = self.optimism * model.rewards.spread[0] * searching
         bounds = self.values.bounds(agent.rewards, domain)
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
-        learner, outcome = rehearse(world, own.learner, domain, course, keys[1])
+        is_stuck = (searching == 1) & ~_went_further(own.model, model)
+        learner = select(is_stuck, _restarted(own.learner, keys[0]), own.learner)
+        learner, outcome = rehearse(world, learner, domain, course, keys[1])
         best = better(world, own.best, learner.actor, domain)
         policy = written(agent.policy, best, learner.critic, outcome, model)
 
@@ -211,7 +215,7 @@ class ModelBased(InRounds):
             objective=Objective(jnp.asarray(self.values.discount), trace, bonus, bounds),
             sweeps=jnp.asarray(self.sweeps),
             step=self.action_step * _falling(progress, _LAST_STEP),
-            smoothing=self.action_smoothing * _falling(progress, _LAST_SMOOTHING),
+            smoothing=self.action_smoothing * _LAST_SMOOTHING**progress,
             persistence=_between(_PERSISTENCE, trust),
             shape=Shape(
                 self.metric_exponent, self.metric_radius / self.approximator.bandwidth_scale
@@ -249,12 +253,26 @@ def _tested(own: Own, rows: Rows, step: Array) -> Errors:
 
 def _searching(world: World) -> Array:
     """1 while no state has been seen to pay more than another, and 0 once enough have."""
-    t, model, rows = world.rows.steps, world.model, world.pools[0]
-    others = jnp.roll(rows, len(rows) // 2 + 1)
-    elsewhere = model.lasting_reward(t.obs[others], t.action[rows], t.next_obs[others])
-    telling = jnp.abs(t.reward[rows] - elsewhere) > _TELLING * model.rewards.spread
-    found = telling.mean() * world.rows.used + _ROWS_AN_END * t.terminal.sum()
+    t, lasting = world.rows.steps, (world.rows.filled & ~world.rows.steps.terminal)[:, None]
+    a, seen = t.action, world.model.rewards
+    # What the effort alone explains.
+    efforts = jnp.concatenate([a, a**2, jnp.abs(a), jnp.ones_like(a[:, :1])], axis=1) * lasting
+    reward = (t.reward[:, None] - seen.mean) / seen.spread * lasting
+    telling = jnp.abs(reward - dot(efforts, linear_fit(efforts, reward))) > _TELLING
+    found = telling.sum() + _ROWS_AN_END * t.terminal.sum()
     return jnp.maximum(1 - found / jnp.minimum(_GOAL_FOUND, world.rows.used / 4), 0)
+
+
+def _went_further(before: Model, after: Model) -> Array:
+    old, new = (x.states.high - x.states.low for x in (before, after))
+    return jnp.any(new > _FURTHER * old)
+
+
+def _restarted(learner: Learner, key: Array) -> Learner:
+    """From a constant action. A gradient cannot lead out of a corner where nothing changes."""
+    actor, moments = jax.tree.map(jnp.zeros_like, (learner.actor, learner.moments))
+    bias = jnp.where(jax.random.bernoulli(key, shape=actor.bias.shape), 1.0, -1.0)
+    return learner._replace(actor=actor.replace(bias=bias), moments=moments)
 
 
 def _with_a_trend(policy: Policy) -> Policy:

@@ -76,7 +76,7 @@ def rehearse(
         frame.mean,
         with_radius(frame.whitening, obs, _ACTOR_RADIUS),
         critic.basis.centers[: len(learner.actor.centers)],
-    )
+    ).replace(bias=learner.actor.bias)
     actor = select(learner.actor.transform.any(), learner.actor.around(frame.mean), first)
 
     def sweep(number: Array, carry: tuple) -> tuple:

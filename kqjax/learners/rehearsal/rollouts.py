@@ -57,7 +57,8 @@ def imagine(
         end, (places, outputs, actions, next_obs, doubt) = lax.scan(
             step, start, (noise, nudges, uniform)
         )
-        rewards, lasts = world.payoff(places, actions, next_obs)
+        rewards, lasts, of_reward = world.payoff(places, actions, next_obs)
+        doubt = (doubt + of_reward) / 2
         rewards += objective.bonus * lasts * jnp.minimum(jnp.log1p(doubt / _FAMILIAR), STRANGEST)
         values = softly_clipped(critic(next_obs)[..., 0], *objective.bounds)
         onward, trace = objective.discount * lasts, objective.trace_decay
@@ -80,7 +81,7 @@ def episode_returns(
             place, alive, total = carry
             action = action_of(actor(place.obs), domain)
             after, _ = world.step(place, action, evenly_spread(place.row + number))
-            reward, lasts = world.payoff(place, action, after.obs)
+            reward, lasts, _ = world.payoff(place, action, after.obs)
             alive *= number < length
             return after, discount * alive * lasts, total + alive * reward
 

@@ -28,6 +28,12 @@ class Place(NamedTuple):
     row: Array  # the logged step that comes next
 
 
+class Payoff(NamedTuple):
+    reward: Array  # expected
+    lasts: Array  # the chance that the episode does
+    doubt: Array  # of the reward
+
+
 class World(struct.PyTreeNode):
     model: Model
     rows: Rows
@@ -61,6 +67,6 @@ class World(struct.PyTreeNode):
             samples**2, -1
         )
 
-    def payoff(self, place: Place, action: Array, next_obs: Array) -> tuple[Array, Array]:
-        """The expected reward, and the chance that the episode lasts."""
-        return self.model.ending(self.model.lasting_reward(place.obs, action, next_obs), next_obs)
+    def payoff(self, place: Place, action: Array, next_obs: Array) -> Payoff:
+        reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
+        return Payoff(*self.model.ending(self.model.plausible(reward), next_obs), doubt)

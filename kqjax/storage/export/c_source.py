@@ -51,6 +51,7 @@ int {name}_control(const float *observation, float *action);
 /* The same, with nothing given back. */
 void {name}_act(const float *observation, float *action);""",
     True: """\
+#define {NAME}_HAS_MEMORY 1
 typedef struct {{
     float values[{memory}];
 }} {name}_memory;
@@ -134,7 +135,9 @@ def header(tables: Tables, name: str) -> bytes:
         action_names=", ".join(map(_as_literal, tables.names["action"])),
         flash=needs.flash,
         stack=needs.stack,
-        prototypes=_PROTOTYPES[sizes["memory"] > 0].format(name=name, memory=sizes["memory"]),
+        prototypes=_PROTOTYPES[sizes["memory"] > 0].format(
+            name=name, NAME=name.upper(), memory=sizes["memory"]
+        ),
     ).encode("ascii")
 
 

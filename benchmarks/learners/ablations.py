@@ -1,4 +1,4 @@
-"""The learned-metric and value-gradient rules with one part at a time turned off. It resumes when stopped."""
+"""The model-free rules with one part at a time turned off. It resumes when stopped."""
 
 import functools
 import math

@@ -1,7 +1,7 @@
-"""MuJoCo and Box2D without a model: return against steps and seconds, beside SAC or DQN.
+"""MuJoCo and Box2D without a model: return against steps and seconds.
 
 Each seed gets a core and a process of its own, and is remembered, so the command resumes when
-stopped. It needs the extras mujoco and box2d, and for the peer, sbx-rl.
+stopped. It needs the extras mujoco and box2d.
 """
 
 import functools
@@ -20,13 +20,12 @@ from benchmarks.support import common, recording
 class Case(NamedTuple):
     steps: int
     episodes: int  # of each evaluation
-    goal: float | None = None  # the peer trains until it gets here, for up to 50,000 steps
 
 
-SEEDS, PEER_SEEDS = range(common.AUTOMATIC_SEED, common.AUTOMATIC_SEED + 5), range(115, 118)
+SEEDS = range(common.AUTOMATIC_SEED, common.AUTOMATIC_SEED + 5)
 TUNED = {
-    "InvertedPendulum-v5": Case(5_000, 5, 950),
-    "InvertedDoublePendulum-v5": Case(10_000, 5, 9100),
+    "InvertedPendulum-v5": Case(5_000, 5),
+    "InvertedDoublePendulum-v5": Case(10_000, 5),
     "Hopper-v5": Case(50_000, 5),
     "HalfCheetah-v5": Case(30_000, 5),
     "Reacher-v5": Case(30_000, 50),
@@ -64,17 +63,7 @@ def our_curve(name: str, seed: int, core: int) -> list:
     return common.show(f"{name} {seed}", common.remembered(f"{name}-{seed}", key, measure))
 
 
-def peer_curve(name: str, seed: int, core: int) -> list:
-    steps, episodes, goal = CASES[name]
-    args = (name, seed, 50_000 if goal else steps, 1000 if goal else steps // 10, episodes, goal)
-    function = "benchmarks.baselines.sbx_peer:curve"
-    measure = functools.partial(common.isolated, function, *args, cores=1, first=core)
-    return common.show(
-        f"peer {name} {seed}", common.remembered(f"peer-{name}-{seed}", args, measure)
-    )
-
-
-def summarize(name: str, curves: list, peers: list) -> dict[str, Any]:
+def summarize(name: str, curves: list) -> dict[str, Any]:
     log = recording.record(name, 5000, common.FIRST_SEED)
     ends = np.flatnonzero(log["terminals"] | log["timeouts"])
     random = float(log["rewards"][: ends[-1] + 1].sum() / len(ends))
@@ -86,9 +75,7 @@ def summarize(name: str, curves: list, peers: list) -> dict[str, Any]:
         "seconds": [curve[-1][1] for curve in curves],
         "random": round(random, 1),
         "within_10%_of_own_best": int(steady.sum()),
-        "peer_final": [curve[-1] for curve in peers],
         "curves": curves,
-        "peer_curves": peers,
     }
 
 
@@ -100,34 +87,19 @@ def plot(results: dict[str, Any], path: Path) -> None:
             panel = figure.add_subplot(rows, 4, 2 * i + column + 1, xlabel=unit)
             panel.set_title(name, fontsize=10)
             panel.locator_params(axis="x", nbins=4)
-            for key, color in (("curves", "C0"), ("peer_curves", "C1")):
-                for curve in map(np.array, result[key]):
-                    panel.plot(curve[:, column], curve[:, 2], color=color, linewidth=1)
-    figure.suptitle("Greedy return of each seed: kqjax in blue, SAC or DQN in orange")
+            for curve in map(np.array, result["curves"]):
+                panel.plot(curve[:, column], curve[:, 2], color="C0", linewidth=1)
+    figure.suptitle("Greedy return of each seed")
     figure.savefig(path, dpi=80)
 
 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--peer", nargs="*", choices=CASES, default=TUNED, help="the peer's tasks")
     args = parser.parse_args()
-    jobs = [(our_curve, name, seed) for name in args.tasks for seed in SEEDS]
-    peer_tasks = [name for name in args.tasks if name in args.peer]
-    jobs += [(peer_curve, name, seed) for name in peer_tasks for seed in PEER_SEEDS]
-    found = dict(
-        zip(jobs, common.on_each_core([functools.partial(*job) for job in jobs]), strict=True)
-    )
-    results = {
-        name: summarize(
-            name,
-            *(
-                [x for job, x in found.items() if job[:2] == (who, name)]
-                for who in (our_curve, peer_curve)
-            ),
-        )
-        for name in args.tasks
-    }
+    jobs = [functools.partial(our_curve, name, seed) for name in args.tasks for seed in SEEDS]
+    found = iter(common.on_each_core(jobs))
+    results = {name: summarize(name, [next(found) for _ in SEEDS]) for name in args.tasks}
     common.save(args.results, "control", results)
     plot(results, args.results / "control.png")
 

@@ -1,6 +1,6 @@
 """The default rule with no settings but the steps: on plants beside a PI, and on pendulums.
 
-Each case gets a core and a process, and each seed is remembered, so the command resumes when stopped.
+Each case gets a core and a process, and each seed is remembered, so the command resumes.
 It needs the packages of benchmarks/tasks/plants.py, dm-control, and the extra mujoco.
 """
 

@@ -1,6 +1,6 @@
 """Fits to logs of many kinds: how each compares with its logger, and what its verdict said.
 
-Each kind gets a core and a process, and each log is remembered, so the command resumes when stopped.
+Each kind gets a core and a process, and each log is remembered, so the command resumes.
 It needs the packages of benchmarks/tasks/plants.py, and the extra mujoco.
 """
 

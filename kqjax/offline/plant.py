@@ -108,6 +108,7 @@ class Plant(World):
 
     def payoff(self, place: Place, action: Array, next_obs: Array) -> Payoff:
         actions, memory, goal = self.setting[:3]
+        step = self.setting.own(place.obs), action, self.setting.own(next_obs)
         if goal is None:
             # No visit will show up a reward that is too good to be true. A logger that always
             # stays below its set point teaches that higher is better, without end. So whatever is
@@ -115,7 +116,7 @@ class Plant(World):
             seen = self.model.rewards
             reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
             reward = softly_clipped(seen.high - jnp.abs(seen.high - reward), seen.low, seen.high)
-            return Payoff(*self.model.ending(reward, self.setting.own(next_obs)), doubt)
+            return Payoff(*self.model.ending(reward, *step), doubt)
         middle, half = unit_scale(actions)
         before, is_first = self.model.last_action(place.history)
         flat, last = (_flat(middle + half * x, actions) for x in (action, before))
@@ -129,7 +130,7 @@ class Plant(World):
         if not goal.formula:  # where set points are drawn, the controller is being trained
             rooted = _NEAR - jnp.sqrt(_NEAR**2 - reward)
             reward = jnp.where(jnp.isfinite(self.ranges).any(), rooted, reward)
-        ending = self.model.ending(jnp.nan_to_num(reward), self.setting.own(next_obs))
+        ending = self.model.ending(jnp.nan_to_num(reward), *step)
         return Payoff(*ending, jnp.zeros_like(reward))
 
 

@@ -102,7 +102,7 @@ class Panel(Homing):
 
 @pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
 def test_a_policy_speaks_the_environments_own_form_after_saving_too(rule, tmp_path):
-    kqjax.train(kqjax.configure(Panel, rule=rule, **QUICK | LONGER), out=tmp_path)
+    kqjax.train(kqjax.configure(Panel, **QUICK | LONGER | {"rule": rule}), out=tmp_path)
     kqjax.save_policy(kqjax.load_policy(tmp_path), tmp_path / "p.npz")
     policy, obs = kqjax.load_policy(tmp_path / "p.npz"), {"at": [0.9], "mode": 6}
     assert final_miss(policy, Panel()) < 0.25

@@ -102,7 +102,8 @@ def test_the_model_predicts_steps_that_it_has_not_seen(world):
     t = jax.tree.map(lambda x: x[:COUNT], other.steps)
     move, samples = model.step(t.obs, t.action, model.histories(other)[:COUNT])
     assert np.median(np.abs(move - true_move(t.obs, t.action))) < 3e-4
-    reward, lasts = model.ending(model.lasting_reward(t.obs, t.action, t.next_obs), t.next_obs)
+    step = t.obs, t.action, t.next_obs
+    reward, lasts = model.ending(model.lasting_reward(*step), *step)
     clear = np.abs(t.next_obs[:, 0] - 1) > 0.05
     assert t.terminal.sum() > 5
     np.testing.assert_array_equal((lasts < 0.5)[clear], t.terminal[clear])

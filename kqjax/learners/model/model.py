@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from kqjax.learners.model import regression, termination
-from kqjax.learners.model.network import Network, drawn
+from kqjax.learners.model.network import drawn
 from kqjax.learners.model.regression import Problem, Regression
+from kqjax.learners.model.termination import Termination
 from kqjax.learners.parts.metric import moments
 from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
@@ -60,19 +61,22 @@ class Range(NamedTuple):
 class Model(NamedTuple):
     dynamics: Regression  # s′ − s, from (s, a) and maybe the step before
     reward: Regression  # from (s, a, s′)
-    termination: Network  # from s′
+    termination: Termination
     states: Range
     move_spread: Array
-    rewards: Range  # of steps that did not end their episode, as one column
-    final_rewards: Range  # of those that did
+    rewards: Range  # of the steps that its regression took, as one column
+    final_rewards: Range  # of those that ended their episode
     can_end: Array
     causes: Array  # 1 for each observation that the next state may depend on, and else 0
+    # The reward's regression takes the lasting steps, unless only the final rewards vary.
+    pays_at_the_end: Array
+    steady_reward: Array  # of a lasting step, in that case
 
     @classmethod
     def blank(cls, size: int, actions: int, atoms: int) -> "Model":
         both = [Regression.blank(2 * size + actions, size + actions + 1, size, atoms) for _ in "ab"]
         states, rewards, final = (Range(*(jnp.zeros(n) for _ in range(4))) for n in (size, 1, 1))
-        ends = Network.zero(size, termination.ATOMS, 2)
+        ends = Termination.blank(size, actions)
         return cls(
             both[0],
             both[1],
@@ -83,6 +87,8 @@ class Model(NamedTuple):
             final,
             jnp.array(False),
             jnp.ones(size),
+            jnp.array(False),
+            jnp.zeros(()),
         )
 
     def history(self, move: Array, action: Array) -> Array:
@@ -123,11 +129,15 @@ class Model(NamedTuple):
     def lasting_reward(self, obs: Array, action: Array, next_obs: Array) -> Array:
         return self.plausible(self.raw_reward(obs, action, next_obs)[0])
 
-    def ending(self, reward: Array, next_obs: Array) -> tuple[Array, Array]:
+    def ending(
+        self, reward: Array, obs: Array, action: Array, next_obs: Array
+    ) -> tuple[Array, Array]:
         """The expected reward, from a lasting step's, and the chance that the episode lasts."""
-        y, final = self.termination(next_obs), self.final_rewards
+        y, final = self.termination(obs, action, next_obs), self.final_rewards
         ends = jnp.where(self.can_end, jax.nn.sigmoid(y[..., 0] + termination.ODDS), 0)
         last = jnp.clip(final.mean + final.spread * y[..., 1], final.low, final.high)
+        last = jnp.where(self.pays_at_the_end, reward, last)
+        reward = jnp.where(self.pays_at_the_end, self.steady_reward, reward)
         return (1 - ends) * reward + ends * last, 1 - ends
 
 
@@ -146,15 +156,18 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
     Unless it ``is_curved``, its dynamics are linear.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
-    # If every step ends its episode, the reward's regression takes them all.
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
-    lasting = filled & (~ends | (ends == filled).all())
+    usual, final = Range.of(reward, filled & ~ends), Range.of(reward, ends)
+    at_the_end = (ends == filled).all() | ((usual.low == usual.high) & (final.low < final.high))[0]
+    taken = filled & (ends == at_the_end)
     both = Range.of(jnp.concatenate([t.obs, t.next_obs]), jnp.tile(filled, 2))
     model = last._replace(
         states=both,
         move_spread=moments(moves, filled)[1],
-        rewards=Range.of(reward, lasting),
-        final_rewards=Range.of(reward, ends),
+        rewards=Range.of(reward, taken),
+        final_rewards=final,
+        pays_at_the_end=at_the_end,
+        steady_reward=usual.low[0],
         can_end=ends.any(),
     )
     dynamics = Problem(
@@ -169,7 +182,7 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
         _inputs(t.obs, t.action, t.next_obs),
         model.history(moves, t.action**2),
         jnp.pad(reward, ((0, 0), (0, moves.shape[1] - 1))),
-        _near_the_best(t.reward, lasting),
+        _near_the_best(t.reward, taken),
         jnp.asarray(jnp.inf),  # a rare reward is no outlier
         jnp.asarray(True),
     )
@@ -178,7 +191,6 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
         lambda *x: jnp.stack(x), (last.dynamics, dynamics), (last.reward, rewards)
     )
     fits, residuals = lax.map(lambda x: regression.fit(x[0], x[1], rows.used, keys[0]), stacked)
-    final = model.final_rewards
     standard = (t.reward - final.mean) / jnp.where(final.spread > 0, final.spread, 1)
     return model._replace(
         dynamics=jax.tree.map(lambda x: x[0], fits),

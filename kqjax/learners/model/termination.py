@@ -1,6 +1,6 @@
-"""Where episodes end, and with what reward: a logistic kernel regression on the next state."""
+"""Where episodes end, and with what reward: a logistic kernel regression."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -20,17 +20,35 @@ _REWARD_WEIGHT = 0.1  # the boundary matters more than what lies beyond it
 ODDS = -1.0  # added to the logit, since a batch holds far more than its share of ends
 
 
-def fit(last: Network, rows: Rows, rewards: Array, key: Array) -> Network:
-    """Its outputs are the logit of an end, and the standardized ``rewards`` there."""
-    x, ends, others = rows.steps.next_obs, rows.steps.terminal, rows.filled & ~rows.steps.terminal
+class Termination(NamedTuple):
+    """From s′. Once that has failed to tell most ends from other steps, from s and a as well."""
+
+    network: Network
+    sees_the_step: Array
+    has_failed: Array
+
+    @classmethod
+    def blank(cls, size: int, actions: int) -> "Termination":
+        return cls(Network.zero(2 * size + actions, ATOMS, 2), jnp.array(False), jnp.array(False))
+
+    def __call__(self, obs: Array, action: Array, next_obs: Array) -> Array:
+        """The logit of an end, and the standardized reward there."""
+        return self.network(_inputs(obs, action, next_obs, self.sees_the_step))
+
+
+def fit(before: Termination, rows: Rows, rewards: Array, key: Array) -> Termination:
+    t, last, wide = rows.steps, before.network, before.sees_the_step | before.has_failed
+    x = _inputs(t.obs, t.action, t.next_obs, wide)
+    ends, others = t.terminal, rows.filled & ~t.terminal
     frame, sizes = Frame.standard(x, rows.filled), (_POOL * _ENDS, _POOL * _OTHERS)
     # Half as much weight again goes to the steps just before an end, which locate the boundary.
-    before = (jnp.roll(ends, -1) & rows.linked) * rows.used / (2 * jnp.maximum(ends.sum(), 1))
-    pools = map(drawn, (ends, others * (1 + before)), uniforms(key, *sizes))
+    near = (jnp.roll(ends, -1) & rows.linked) * rows.used / (2 * jnp.maximum(ends.sum(), 1))
+    pools = map(drawn, (ends, others * (1 + near)), uniforms(key, *sizes))
     batches = jnp.concatenate([pool.reshape(-1, _POOL).T for pool in pools], axis=1)
     centers = x[batches[0, :: batches.shape[1] // ATOMS]]
-    new = last.on(frame.mean, _RADIUS * frame.whitening / x.shape[1] ** 0.5, centers)
-    f = select(last.weights.any(), last.around(frame.mean), new)
+    width = jnp.where(wide, x.shape[1], t.obs.shape[1])
+    new = last.on(frame.mean, _RADIUS * frame.whitening / width**0.5, centers)
+    f = select(last.weights.any() & (wide == before.sees_the_step), last.around(frame.mean), new)
 
     def step(number: Array, carry: tuple[Network, Any]) -> tuple[Network, Any]:
         batch = batches[number % _POOL]
@@ -46,4 +64,10 @@ def fit(last: Network, rows: Rows, rewards: Array, key: Array) -> Network:
         return direction.scaled(*(share * rate for rate in _RATES)).of(carry[0], frame), state
 
     steps = lane_max(jnp.where(ends.any(), _STEPS, 0))
-    return lax.fori_loop(0, steps, step, (f, ADAM.init(Move.none(f))))[0]
+    f = lax.fori_loop(0, steps, step, (f, ADAM.init(Move.none(f))))[0]
+    found = jnp.mean(f(x[batches[0, :_ENDS]])[:, 0] > 0)
+    return Termination(f, wide, ends.any() & (found < 0.5))
+
+
+def _inputs(obs: Array, action: Array, next_obs: Array, wide: Array) -> Array:
+    return jnp.concatenate([next_obs, obs * wide, action * wide], -1)

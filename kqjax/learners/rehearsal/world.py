@@ -69,4 +69,5 @@ class World(struct.PyTreeNode):
 
     def payoff(self, place: Place, action: Array, next_obs: Array) -> Payoff:
         reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
-        return Payoff(*self.model.ending(self.model.plausible(reward), next_obs), doubt)
+        reward = self.model.plausible(reward)
+        return Payoff(*self.model.ending(reward, place.obs, action, next_obs), doubt)

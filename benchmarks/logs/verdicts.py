@@ -94,14 +94,16 @@ def on_core(task: str, core: int) -> Any:
 
 
 def main() -> None:
-    args = common.parser(__doc__).parse_args()
-    found = common.on_each_core([functools.partial(on_core, task) for task in JOBS])
+    parser = common.parser(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=JOBS, default=list(JOBS))
+    args = parser.parse_args()
+    found = common.on_each_core([functools.partial(on_core, task) for task in args.tasks])
     table: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     for row in (row for rows in found for row in rows):
         truth = "better" if row["gain"] > 0 else "within 10%" if row["gain"] > -0.1 else "worse"
         table[row["verdict"]][truth] += 1
     results = {"verdicts against the truth": common.show("table", table)}
-    common.save(args.results, "verdicts", results | dict(zip(JOBS, found, strict=True)))
+    common.save(args.results, "verdicts", results | dict(zip(args.tasks, found, strict=True)))
 
 
 if __name__ == "__main__":

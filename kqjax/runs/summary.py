@@ -73,7 +73,7 @@ def ranking(record: Record) -> list[dict[str, Any]]:
 def warnings(record: Record) -> list[str]:
     if not record.latest:
         return []
-    rule, lines, full = RULES[record.settings["rule"]], [], []
+    rule, lines, full, doubts = RULES[record.settings["rule"]], [], [], []
     for job, (point, seed) in enumerate(record.jobs):
         name = f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
         step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
@@ -86,7 +86,7 @@ def warnings(record: Record) -> list[str]:
             latest = {key: values[job] for key, values in record.latest.items()}
             steps, returns = (record.metrics[key][job] for key in ("step", "eval_return"))
             found = verdict.doubts(latest, steps, returns, record.settings["rule"])
-            lines += [f"{name} {doubt}" for doubt in found]
+            doubts += [f"{name} {doubt}" for doubt in found]
         if overflows:
             full.append(f"{overflows} ({name})")
     if full:
@@ -102,7 +102,7 @@ def warnings(record: Record) -> list[str]:
             f"evaluation cut episodes that outlasted {record.latest['eval_horizon'].max()} "
             "steps, so eval_return covers only those steps. Set eval_horizon to choose the length"
         )
-    return lines
+    return lines + doubts  # likely causes come first
 
 
 def _finite(value: Any) -> Any:

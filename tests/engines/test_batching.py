@@ -120,7 +120,7 @@ def test_a_cpu_gets_no_batched_lapack_call(rule):
     code, _ = lowered(small(rule), "cpu")
     calls = [line for line in code if "@lapack" in line]
     assert len(calls) >= {"least-squares": 4, "learned-metric": 3, "model-based": 10}[rule]
-    assert not [line for line in calls if "tensor<4x" in line]
+    assert not [line for line in calls if re.search(r"tensor<\d+x\d+x\d", line)]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

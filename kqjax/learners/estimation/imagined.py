@@ -87,7 +87,7 @@ def run(
         after = domain.encode(domain.decode(np.clip(obs + move + moves[near], low, high)))
         reward = np.asarray(_rewards(model, obs, action, after)) + misfits[near]
         reward = reward.clip(model.rewards.low[0], model.rewards.high[0])
-        reward, lasts = map(np.asarray, _ending(model, reward, after))
+        reward, lasts = map(np.asarray, _ending(model, reward, obs, action, after))
         returns += discount**step * running * reward
         history = _history(model, after - obs, action)
         obs = np.where(running[..., None], after, obs)

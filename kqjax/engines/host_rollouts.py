@@ -73,7 +73,7 @@ def baseline_returns(env: HostEnv, count: int, horizon: int) -> dict[str, Any]:
     def returns(codes: np.ndarray, count: int) -> np.ndarray:
         return np.array([episodes(env, always(x), count, horizon).returns.mean() for x in codes])
 
-    return baselines.measure(returns, env.task.actions, count, np)
+    return baselines.measure(returns, env.task.actions, count)
 
 
 def held_out(env: HostEnv, actions: Domain, runs: int, length: int, seed: int) -> Transition:

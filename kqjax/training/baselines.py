@@ -20,15 +20,13 @@ def constants(actions: Space) -> np.ndarray:
     return np.unique(np.vstack([least_effort(actions), domain.encode(flat)]), axis=0)
 
 
-def measure(
-    returns: Callable[[Any, int], Any], actions: Space, episodes: int, xp: Any
-) -> dict[str, Any]:
+def measure(returns: Callable[[Any, int], Any], actions: Space, episodes: int) -> dict[str, Any]:
     """``returns(codes, count)`` gives each code's mean over the first ``count`` episodes.
 
     A code of NaN stands for random actions.
     """
-    tried = xp.asarray(constants(actions), float)
-    best = tried[xp.argmax(xp.nan_to_num(returns(tried, min(episodes, _FIRST_ROUND)), nan=-np.inf))]
-    idle = xp.asarray(least_effort(actions), float)  # so few episodes may have passed it over
-    found = returns(xp.stack([best * np.nan, best, idle]), episodes)
+    tried = np.asarray(constants(actions), float)
+    best = tried[np.argmax(np.nan_to_num(returns(tried, min(episodes, _FIRST_ROUND)), nan=-np.inf))]
+    idle = np.asarray(least_effort(actions), float)  # so few episodes may have passed it over
+    found = returns(np.stack([best * np.nan, best, idle]), episodes)
     return {"random_return": found[0], "constant_return": found[1:].max()}

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kqjax.core.lanes import lane_max, select
@@ -117,11 +118,11 @@ def baseline_returns(task: DeviceTask, how: Evaluation, state: State) -> dict[st
         uniform = jax.random.uniform(jax.random.fold_in(key, 1), (domain.dimension,))
         return jnp.where(jnp.isnan(code), domain.from_uniform(uniform), code), code
 
-    def returns(codes: Array, count: int) -> Array:
-        found = jax.vmap(lambda x: _episodes(task.bare, act, x, starts[:count], how.horizon(task)))
-        return found(codes).returns.mean(axis=1)
-
-    return baselines.measure(returns, task.actions, how.eval_episodes, jnp)
+    # All in one loop: steps cost less here than compiling a second round would.
+    codes = np.vstack([np.full(domain.width, np.nan), baselines.constants(task.actions)])
+    played = jax.vmap(lambda x: _episodes(task.bare, act, x, starts, how.horizon(task)))
+    found = played(jnp.asarray(codes, float)).returns.mean(axis=1)
+    return {"random_return": found[0], "constant_return": jnp.nanmax(found[1:])}
 
 
 def held_out(task: DeviceTask, runs: int, length: int, key: Array) -> Transition:

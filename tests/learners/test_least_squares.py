@@ -40,7 +40,7 @@ def test_a_round_is_repeated_ridge_regression(float64):
 
 @pytest.mark.parametrize(
     ("growth", "expected"),
-    [("off", [10, 20, 30, 40, 50, 60, 70, 80]), (2, [10, 20, 30, 40, 60, 80, 120, 160])],
+    [("off", [10, 20, 30, 40, 50, 60, 70, 80]), (2, [10, 20, 30, 40, 60, 80, 120, 150])],
 )
 def test_fits_may_grow_sparser(growth, expected):
     rule = kqjax.configure("pendulum", steps=150, fit_every=10, fits_a_doubling=growth).plan.rule

@@ -101,7 +101,7 @@ def main() -> None:
     found = iter(common.on_each_core(jobs))
     results = {name: summarize(name, [next(found) for _ in SEEDS]) for name in args.tasks}
     common.save(args.results, "control", results)
-    plot(results, args.results / "control.png")
+    plot(results, common.PICTURES / "control.png")
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def main() -> None:
         }
         results[name] = common.show(name, by_seed)
     common.save(args.results, "theorems", results)
-    plot(curves, args.results / "theorems.png")
+    plot(curves, common.PICTURES / "theorems.png")
 
 
 if __name__ == "__main__":

@@ -1,136 +1,159 @@
-"""Pendulum: return against steps and seconds, beside rejax's SAC.
+"""Seconds of one core to a return, beside RLtools' SAC, in Gymnasium's environments.
 
-Each gets one core, and the machine should be quiet.
-rejax needs an older gymnax, so the first call installs it into an environment of its own.
+Both sides of a task run in turn on one core, and are scored on the same starts, off the clock.
+Each side is remembered, so the command resumes. It needs the extra mujoco, and what
+benchmarks/baselines/rltools_sac.py names.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import gymnasium
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import kqjax
-from benchmarks.support import common
-from kqjax.engines import programs
+from benchmarks.baselines.rltools_sac import SAC
+from benchmarks.support import common, yardsticks
+from kqjax.config.config import plain_values
+from kqjax.runs.driver import make_engine
+from kqjax.runs.run import describe_spaces
+from kqjax.storage.checkpoint import Record
 
-EVERY, GOAL = 200, -160
-REJAX_NEEDS = ("flax", "optax", "distrax", "chex", "gymnasium", "matplotlib", "seaborn")
-# Those of tune_cpu's choices that speed SAC up too.
-SAC_TUNING = {
-    "PJRT_NPROC": "1",
-    "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000",
+SEEDS = range(220, 223)
+PEER, DEFAULT, MODEL_FREE = "RLtools SAC", "kqjax", "kqjax without a model"
+_pendulum = jax.jit(yardsticks.pendulum_returns)
+
+
+class Case(NamedTuple):
+    goal: float
+    steps: int  # kqjax's budget. The peer gets up to eight times as many
+    seconds: float  # at which the returns are compared
+    episodes: int  # of a score
+
+
+CASES = {
+    "Hopper-v5": Case(2700, 30_000, 30, 3),
+    "HalfCheetah-v5": Case(2800, 30_000, 30, 2),
+    "Reacher-v5": Case(-5, 30_000, 15, 50),
+    "InvertedDoublePendulum-v5": Case(9100, 10_000, 4, 5),
+    "InvertedPendulum-v5": Case(950, 5000, 2, 5),
+    "Pendulum-v1": Case(-160, 5000, 2, 0),
 }
 
 
-def ours(seeds: list[int]) -> dict:
-    """Each seed is extended by EVERY steps at a time, so that it can be scored off the clock."""
+def score(task: str, policy: Callable[[Any], Any]) -> float:
+    if task == "Pendulum-v1":
+        if isinstance(policy, kqjax.Policy):
+            return float(_pendulum(policy).mean())
+        shape = jax.ShapeDtypeStruct((len(yardsticks.PENDULUM_STARTS), 1), "f")
+        on_host = functools.partial(jax.pure_callback, policy, shape)
+        return float(yardsticks.pendulum_returns(on_host).mean())
+    envs = _environments(task)
+    obs = np.array([env.reset(seed=i)[0] for i, env in enumerate(envs)])
+    running, total = set(range(len(envs))), 0.0
+    while running:
+        actions = np.asarray(policy(obs))
+        for i in sorted(running):
+            obs[i], reward, terminated, truncated, _ = envs[i].step(actions[i])
+            total += reward
+            running -= {i} if terminated or truncated else set()
+    return total / len(envs)
+
+
+@functools.cache
+def _environments(task: str) -> list[gymnasium.Env]:
+    return [gymnasium.make(task) for _ in range(CASES[task].episodes)]
+
+
+class Ours:
+    def __init__(self, config: kqjax.Config) -> None:
+        self._config, self.compile_seconds = config, 0.0
+
+    def train(self, seed: int, every: int) -> Iterator[tuple[int, float, kqjax.Policy]]:
+        config, last = self._config, None
+        record = Record(plain_values(config), describe_spaces(config.task), [seed], {})
+        with contextlib.closing(make_engine(config, record, "auto", None)) as engine:
+            for step in range(every, config.steps + 1, every):
+                engine.run_to(step)
+                self.compile_seconds = max(self.compile_seconds, engine.clock.compile_seconds)
+                record.state = engine.snapshot()
+                policy = kqjax.Run(record, config).policy()
+                if policy.prior != last:
+                    yield step, engine.clock.train_seconds, policy
+                last = policy.prior
+
+
+def configs(task: str) -> dict[str, kqjax.Config]:
+    source, steps = f"gymnasium:{task}", CASES[task].steps
+    default, other = kqjax.configure(source, steps=steps), common.model_free(source, steps=steps)
+    return {DEFAULT: default} | ({} if other.rule == default.rule else {MODEL_FREE: other})
+
+
+def measure(task: str, side: str) -> dict[str, Any]:
     common.set_up(1)
-    programs.keep_whole_programs()  # as the command line does
-    whole, curves, compiling = kqjax.configure("pendulum"), [], []
-    unscored = {"eval_episodes": 0, "held_out_steps": 0}
-    config = kqjax.configure(whole, steps=EVERY, buffer_size=whole.steps, **unscored)
-    for seed in seeds:
-        with tempfile.TemporaryDirectory() as folder:
-            run, curve = kqjax.train(config, seed=seed, out=folder), []
-            compiling.append(round(run.summary["compile_seconds"], 2))
-            for step in range(EVERY, whole.steps + 1, EVERY):
-                run = run if step == EVERY else kqjax.resume(folder, steps=step)
-                score = common.score(run.policy(), config)
-                curve.append([step, round(run.summary["train_seconds"], 3), round(score, 1)])
-        curves.append(curve)
-    return {"compile_seconds": compiling[0], "jax": jax.__version__, "curves": curves}
+    warnings.simplefilter("ignore")
+    case, curves = CASES[task], []
+    learner = SAC(task, 8 * case.steps) if side == PEER else Ours(configs(task)[side])
+    every = 250 if case.steps <= 10_000 else 1000
+    for seed in SEEDS:
+        curves.append(curve := [])
+        for step, seconds, policy in learner.train(seed, every):
+            curve.append([step, round(seconds, 2), round(score(task, policy), 1)])
+            if seconds > case.seconds and max(point[2] for point in curve) >= case.goal:
+                break
+    return {"compile_seconds": round(learner.compile_seconds, 1), "curves": curves}
 
 
-def cold_and_warm(measure: Callable[[list[int]], dict], cache_variable: str) -> dict:
-    """With the disk cache empty, and then with what that call has left in it."""
-    seeds = list(range(common.LEAST_SQUARES_SEED, common.LEAST_SQUARES_SEED + 10))
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ |= {cache_variable: folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        cold = measure(seeds)
-        warm = measure(seeds[:1])
-    del os.environ[cache_variable]
-    return cold | {"warm_compile_seconds": warm["compile_seconds"]}
-
-
-def rejax_python() -> str:
-    folder = common.WORK / "rejax"
-    python, ready = str(folder / "bin" / "python"), folder / "ready"
-    if not ready.exists():
-        subprocess.run([sys.executable, "-m", "venv", str(folder)], check=True)
-        needs = [f"jax=={jax.__version__}", *REJAX_NEEDS]
-        for packages in (needs, ["--no-deps", "rejax==0.1.3", "gymnax==0.0.9"]):
-            subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
-        ready.touch()
-    return python
-
-
-def summarize(result: dict) -> dict:
-    """Medians over seeds. A seed that never reaches the goal counts as infinitely slow."""
-    firsts = [
-        next((point[:2] for point in curve if point[2] >= GOAL), [np.inf] * 2)
-        for curve in result["curves"]
-    ]
+def summarize(case: Case, result: dict[str, Any]) -> dict[str, Any]:
+    """A seed that never reaches the goal has None, and counts as infinitely slow."""
+    curves = result["curves"]
+    firsts = [next((x[:2] for x in curve if x[2] >= case.goal), [np.inf] * 2) for curve in curves]
+    then = [([-np.inf] + [x[2] for x in curve if x[1] <= case.seconds])[-1] for curve in curves]
     steps, seconds = np.median(firsts, axis=0).tolist()
-    return {
-        "steps_to_goal": steps,
-        "seconds_to_goal": round(seconds, 3),
-        "with_compilation": round(seconds + result["compile_seconds"], 2),
-        "with_a_warm_cache": round(seconds + result["warm_compile_seconds"], 2),
-        "seeds_reaching_goal": int(np.isfinite(firsts)[:, 0].sum()),
-        "final_return": float(np.median([curve[-1][2] for curve in result["curves"]])),
+    found = {
+        "steps": steps,
+        "seconds": seconds,
+        "with_compilation": round(seconds + result["compile_seconds"], 1),
+        "return_at_equal_seconds": float(np.median(then)),
     }
+    each = [x if np.isfinite(x) else None for _, x in firsts]
+    return {k: x if np.isfinite(x) else None for k, x in found.items()} | {"each_seed": each}
 
 
-def plot(results: dict, path: Path) -> None:
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    for color, (name, result) in zip(("C0", "C1"), results.items(), strict=True):
-        curves = np.array(result["curves"])
-        middle = np.median(curves, axis=0)
-        for column, panel in enumerate(panels):
-            panel.plot(
-                curves[..., column].T, curves[..., 2].T, color=color, alpha=0.2, linewidth=0.7
-            )
-            panel.plot(middle[:, column], middle[:, 2], color=color, linewidth=2.2, label=name)
-    for panel in panels:
-        panel.axhline(GOAL, color="gray", linestyle="--", linewidth=1, label=str(GOAL))
-    panels[0].set(
-        xlabel="environment steps", ylabel="greedy return on 500 fixed starts", ylim=(-700, -120)
-    )
-    panels[1].set(xlabel="seconds of training on one core", xscale="log", xlim=(0.1, None))
-    panels[0].legend(loc="lower right")
-    figure.suptitle("Pendulum: each seed, and their median")
-    figure.savefig(path, dpi=110)
+def on_core(task: str, core: int) -> dict[str, Any]:
+    found = {}
+    for side, key in {PEER: CASES[task], **configs(task)}.items():
+        function = "benchmarks.learners.versus_sac:measure"
+        run = functools.partial(common.isolated, function, task, side, cores=1, first=core)
+        result = common.remembered(f"versus-sac/{task}-{side}", (key, SEEDS), run)
+        found[side] = common.show(f"{task}, {side}", summarize(CASES[task], result)) | result
+    return found
+
+
+def plot(results: dict[str, Any], path: Path) -> None:
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    for panel, (task, sides) in zip(figure.subplots(2, 3).flat, results.items(), strict=True):
+        for color, (side, result) in zip(("C1", "C0", "C2"), sides.items(), strict=False):
+            for i, curve in enumerate(map(np.array, result["curves"])):
+                panel.plot(*curve.T[1:], color=color, linewidth=1, label=None if i else side)
+        panel.axhline(CASES[task].goal, color="gray", linestyle="--", linewidth=1)
+        panel.set(title=task, xlabel="seconds of training", ylabel="greedy return", xscale="log")
+    panel.legend()
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--rejax-python", help="a Python that has rejax already")
-    args = parser.parse_args()
-    python = args.rejax_python or rejax_python()
-    results = {}
-    results["kqjax"] = cold_and_warm(
-        lambda seeds: common.isolated("benchmarks.learners.versus_sac:ours", seeds, cores=1),
-        "XDG_CACHE_HOME",
-    )
-    os.environ |= SAC_TUNING
-    results["rejax SAC"] = cold_and_warm(
-        lambda seeds: common.in_process(
-            "benchmarks.baselines.rejax_sac", EVERY, *seeds, cores=1, python=python
-        ),
-        "JAX_COMPILATION_CACHE_DIR",
-    )
-    summaries = {
-        f"{name}, medians": common.show(name, summarize(result)) for name, result in results.items()
-    }
-    common.save(args.results, "versus_sac", summaries | results)
-    plot(results, args.results / "versus_sac.png")
+    args = common.parser(__doc__).parse_args()
+    found = common.on_each_core([functools.partial(on_core, task) for task in CASES])
+    results = dict(zip(CASES, found, strict=True))
+    common.save(args.results, "versus_sac", results)
+    plot(results, common.PICTURES / "versus-sac.png")
 
 
 if __name__ == "__main__":

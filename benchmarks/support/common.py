@@ -31,6 +31,7 @@ from kqjax.storage.files import write_atomically
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
+PICTURES = ROOT / "docs"
 WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
 FIRST_RELEASE = "1054a6b"
 FIRST_SEED = 100  # settings are tuned on seeds below it

@@ -23,11 +23,20 @@ _CHECKED: weakref.WeakValueDictionary[int, Config] = weakref.WeakValueDictionary
 def configure(source: Any, **overrides: Any) -> Config:
     """Settings for ``source``, with ``overrides`` on top. Everything is checked here.
 
-    ``source`` is a preset, the path of a TOML file, an environment's id, ``"module:Name"``, a
-    gymnax or Gymnasium environment, a class or function that makes one, gymnax's (environment,
-    params) pair, or another config.
+    Args:
+        source: a preset, the path of a TOML file, an environment's id, ``"module:Name"``, an
+            environment of gymnax, Gymnasium, Brax or MuJoCo Playground, a class or function that
+            makes one, gymnax's (environment, params) pair, or another config.
+        overrides: settings by name, such as ``steps=5000``.
 
-    A setting that would have no effect gets a ``TrainingWarning``, and a bad one an ``InputError``.
+    Returns:
+        A ``Config``, with defaults for all that was not given.
+
+    Raises:
+        InputError: for an unknown or bad setting, or an environment that cannot be used.
+
+    Warns:
+        TrainingWarning: for a setting that would have no effect.
 
     >>> configure("pendulum", steps=2_000).steps
     2000
@@ -37,7 +46,7 @@ def configure(source: Any, **overrides: Any) -> Config:
         given = {}  # its own settings have been told of
     # A run's config.toml holds every setting, so there only those count that were changed.
     unused.warn(config, dict.fromkeys([*unused.not_default(config, given), *overrides]))
-    if (given or overrides) and (cause := config.plan.rule.lost_steps(config.steps)):
+    if (given or overrides) and (cause := config.plan.rule.lost_steps(config.task, config.steps)):
         warnings.warn(cause, TrainingWarning, stacklevel=2)
     return config
 

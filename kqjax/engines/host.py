@@ -14,6 +14,7 @@ from kqjax.core.errors import InputError, TrainingWarning, first_line
 from kqjax.engines import memory, process, workers
 from kqjax.engines.engine import Clock, Work
 from kqjax.engines.host_seeds import HostSeeds
+from kqjax.engines.vector_seeds import VectorSeeds
 from kqjax.envs import running_statistics
 from kqjax.envs.sources.gymnasium_env import layers
 from kqjax.envs.task import HostTask
@@ -45,8 +46,9 @@ class HostEngine:
         wanted = min(cores, fits, int(free // (2 * _WORKER_BYTES)))
 
         self.clock, self._count = Clock(), count
-        self._workers = _hire(work, task, wanted, free) if wanted > 1 else []
-        self._here = None if self._workers else HostSeeds(work, free)
+        several = plan.rule.environments > 1  # which have the cores to themselves
+        self._workers = _hire(work, task, wanted, free) if wanted > 1 and not several else []
+        self._here = None if self._workers else (VectorSeeds if several else HostSeeds)(work, free)
         self.clock.compile_seconds = self._here.clock.compile_seconds if self._here else 0.0
         self.layout = {"batching": "sequential", "devices": len(self._workers) or 1, "wave": 1}
 
@@ -125,13 +127,7 @@ def _hire(work: Work, task: HostTask, count: int, free: float) -> list[workers.W
         shares = [workers.packed(work, task, jobs[i::count]) for i in range(count)]
         hired = [workers.Worker(work.seeds[i::count]) for i in range(count)]
         pending = [w.start(share, free / count) for w, share in zip(hired, shares, strict=True)]
-        ours = set()
-        for _ in range(2):
-            with contextlib.closing(task.make()) as env:
-                ours.add(workers.fingerprint(task, env))
-        theirs = set(map(workers.Worker.result, hired, pending))
-        # An environment that ignores its seed has no fingerprint. Then only a name is trusted.
-        if theirs == ours or (len(ours) > 1 and task.given is None):
+        if workers.is_the_same(task, set(map(workers.Worker.result, hired, pending))):
             return hired
         cause = "it behaves differently there"
     except Exception as error:

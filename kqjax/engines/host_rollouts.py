@@ -1,6 +1,6 @@
 """Greedy episodes and held-out transitions in a Gymnasium environment."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +9,9 @@ import numpy as np
 
 from kqjax.envs import running_statistics
 from kqjax.envs.host import HostEnv
+from kqjax.envs.host_vector import HostEnvs
+from kqjax.envs.memory import least_effort
+from kqjax.envs.spaces import Space
 from kqjax.learners.replay import Transition
 from kqjax.policies import acting
 from kqjax.policies.policy import Policy
@@ -18,6 +21,7 @@ from kqjax.training.evaluation import Episodes
 
 # Starts an episode, and gives the function from its readings to its actions' codes.
 Controller = Callable[[], Callable[[Any], np.ndarray]]
+Wanted = list[tuple[Controller, int]]  # each with the number of an episode to play
 _prepare, _act = jax.jit(acting.prepare), jax.jit(acting.act)
 
 
@@ -51,29 +55,59 @@ def episode(
         obs = outcome.obs
 
 
-def episodes(env: HostEnv, controller: Controller, count: int, horizon: int) -> Episodes:
-    found, extent = [], env.task.actions.domain.extent
+def one_by_one(env: HostEnv, horizon: int, wanted: Wanted) -> Episodes:
     with running_statistics.frozen(env.env):
-        for i in range(count):
-            _, codes, rewards, ended = zip(
-                *episode(controller, env.start(i), env.move, horizon), strict=True
-            )
-            travel = np.sum(np.abs(np.diff(codes, axis=0)) / extent) / len(extent)
-            found.append((sum(rewards), not ended[-1], travel, len(codes) - 1))
+        paths = (list(episode(x, env.start(i), env.move, horizon)) for x, i in wanted)
+        return _scored(env.task.actions.domain, paths)
+
+
+def side_by_side(envs: HostEnvs, horizon: int, wanted: Wanted) -> Episodes:
+    paths: list[list[tuple]] = []
+    with running_statistics.frozen(envs.env):
+        for first in range(0, len(wanted), envs.count):
+            paths += _together(envs, horizon, wanted[first : first + envs.count])
+    return _scored(envs.task.actions.domain, paths)
+
+
+def _together(envs: HostEnvs, horizon: int, wanted: Wanted) -> list[list[tuple]]:
+    """An environment with no episode to play, or whose episode is over, is left alone."""
+    envs.start([number for _, number in wanted])
+    running = {i: controller() for i, (controller, _) in enumerate(wanted)}
+    paths: list[list[tuple]] = [[] for _ in wanted]
+    for _ in range(horizon):
+        codes, obs = np.tile(least_effort(envs.task.actions), (envs.count, 1)), envs.obs
+        for i, act in running.items():
+            codes[i] = act(obs[i])
+        outcome = envs.step(codes)[0]
+        ended = outcome.terminated | outcome.truncated
+        for i in running:
+            paths[i].append((obs[i], codes[i], float(outcome.reward[i]), bool(ended[i])))
+        if not (running := {i: act for i, act in running.items() if not ended[i]}):
+            break
+    return paths
+
+
+def _scored(actions: Domain, paths: Iterable[list[tuple]]) -> Episodes:
+    found = []
+    for path in paths:
+        _, codes, rewards, ended = zip(*path, strict=True)
+        travel = np.sum(np.abs(np.diff(codes, axis=0)) / actions.extent) / actions.width
+        found.append((sum(rewards), not ended[-1], travel, len(codes) - 1))
     return Episodes(*map(np.array, zip(*found, strict=True)))
 
 
-def baseline_returns(env: HostEnv, count: int, horizon: int) -> dict[str, Any]:
-    domain, rng = env.task.actions.domain, np.random.default_rng(0)
+def baseline_returns(play: Callable[[Wanted], Episodes], actions: Space, count: int) -> dict:
+    domain, rng = actions.domain, np.random.default_rng(0)
     random = np.asarray(domain.from_uniform(jnp.asarray(rng.random((1024, domain.dimension)))))
 
     def always(code: np.ndarray) -> Controller:
         return lambda: lambda _: random[rng.integers(len(random))] if np.isnan(code[0]) else code
 
     def returns(codes: np.ndarray, count: int) -> np.ndarray:
-        return np.array([episodes(env, always(x), count, horizon).returns.mean() for x in codes])
+        played = play([(always(x), i) for x in codes for i in range(count)])
+        return played.returns.reshape(-1, count).mean(axis=1)
 
-    return baselines.measure(returns, env.task.actions, count)
+    return baselines.measure(returns, actions, count)
 
 
 def held_out(env: HostEnv, actions: Domain, runs: int, length: int, seed: int) -> Transition:

@@ -27,12 +27,12 @@ from kqjax.training import evaluation, step
 from kqjax.training.plan import Plan
 from kqjax.training.state import State, fresh, grow
 
-_TRAINING, _EVALUATION, _HELD_OUT = range(3)  # a seed's three series of episodes
+TRAINING, EVALUATION, HELD_OUT = range(3)  # a seed's three series of episodes
 _STRETCH = 256  # steps whose random numbers are drawn at once
 
 
 @dataclasses.dataclass
-class _Job:
+class Job:
     plan: Plan
     seed: int
     state: State
@@ -63,23 +63,24 @@ class HostSeeds:
             job.scores = dict.fromkeys(("eval_return", "action_change"), np.nan)
             job.scores |= {"eval_horizon": horizon, "cut_episodes": 0}
             if self._how.held_out_steps and job.held_out is None:
-                walks = self._borrow(job, self._task, _HELD_OUT)
+                walks = self._borrow(job, self._task, HELD_OUT)
                 actions, shape = self._task.actions.domain, self._how.held_out_shape
                 job.held_out = host_rollouts.held_out(walks, actions, *shape, job.seed)
                 job.eval_steps += walks.steps
             if self._how.eval_episodes:
-                trials = self._borrow(job, self._task.bare, _EVALUATION)
-                controller = host_rollouts.greedy(job.state.policy)
-                found = host_rollouts.episodes(trials, controller, self._how.eval_episodes, horizon)
-                job.scores |= found.scores()
+                trials, controller = self._trials(job), host_rollouts.greedy(job.state.policy)
+                wanted = [(controller, i) for i in range(self._how.eval_episodes)]
+                job.scores |= self._play(trials, horizon, wanted).scores()
                 job.eval_steps += trials.steps
 
     def baselines(self) -> list[dict[str, Any]]:
         rows = []
         for job in self._jobs:
-            trials = self._borrow(job, self._task.bare, _EVALUATION)
-            horizon = self._how.horizon(self._task, job.env.longest)
-            found = host_rollouts.baseline_returns(trials, self._how.eval_episodes, horizon)
+            trials, horizon = self._trials(job), self._how.horizon(self._task, job.env.longest)
+            play = functools.partial(self._play, trials, horizon)
+            found = host_rollouts.baseline_returns(
+                play, self._task.actions, self._how.eval_episodes
+            )
             job.eval_steps += trials.steps
             rows.append(found | {"eval_steps": job.eval_steps})
         return rows
@@ -112,14 +113,14 @@ class HostSeeds:
             if job.env.env is not self._task.env:  # that one may be the user's
                 job.env.env.close()
 
-    def _job(self, work: Work, index: int) -> _Job:
+    def _job(self, work: Work, index: int) -> Job:
         task, seed = self._task, work.seeds[index]
-        env = HostEnv(task, task.make() if task.make else task.env, seed, _TRAINING)
+        env = HostEnv(task, task.make() if task.make else task.env, seed, TRAINING)
         # As arrays, or every call would convert each setting again.
         plan = jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([work.plans[index]]))
         if not work.saved:
             args = (plan, np.uint32(seed))
-            return _Job(plan, seed, self.clock.compiled(_fresh, 0, *args)(*args), env)
+            return Job(plan, seed, self.clock.compiled(_fresh, 0, *args)(*args), env)
         saved: Arrays = {name: x[index : index + 1] for name, x in work.saved.items()}
         mine = {name[5:]: x[0] for name, x in saved.items() if name.startswith("host.")}
         capacity = int(mine.get("capacity", states.saved_capacity(saved)))
@@ -128,11 +129,9 @@ class HostSeeds:
         env.longest = int(mine.get("longest", 0))
         if len(mine.get("statistics", ())) == len(running_statistics.read(env.env)):
             running_statistics.write(env.env, mine.get("statistics", np.zeros(0)))
-        return _Job(
-            plan, seed, state, env, restored=True, eval_steps=int(mine.get("eval_steps", 0))
-        )
+        return Job(plan, seed, state, env, restored=True, eval_steps=int(mine.get("eval_steps", 0)))
 
-    def _train(self, job: _Job, target: int) -> None:
+    def _train(self, job: Job, target: int) -> None:
         reached = int(job.state.step)
         if reached >= target or job.state.stopped_at >= 0:
             return
@@ -158,10 +157,19 @@ class HostSeeds:
             if reached % _STRETCH == 0:
                 stretch = self._call(_draw, job)
             if told[-1]:
-                job.state = self._call(_consolidator(job.plan.rule.is_large), job)
+                self._consolidate(job)
                 told = np.asarray(self._call(_next, job, stretch))
 
-    def _take_turn(self, job: _Job) -> None:
+    def _consolidate(self, job: Job) -> None:
+        job.state = self._call(_consolidator(job.plan.rule.is_large), job)
+
+    def _trials(self, job: Job) -> Any:
+        """The environment that ``_play`` takes."""
+        return self._borrow(job, self._task.bare, EVALUATION)
+
+    _play: Any = staticmethod(host_rollouts.one_by_one)
+
+    def _take_turn(self, job: Job) -> None:
         """Put the environment back in this job's episode. If that cannot be done, start anew."""
         displaced, env, state = job.displaced, job.env, job.state
         self._displace(env.env)
@@ -186,7 +194,7 @@ class HostSeeds:
                 )
         job.displaced = job.restored = False
 
-    def _borrow(self, job: _Job, task: Task, series: int) -> HostEnv:
+    def _borrow(self, job: Job, task: Task, series: int) -> HostEnv:
         # Running statistics belong to the environment that was trained in.
         env = job.env.env if running_statistics.wrappers(job.env.env) else self._task.env
         self._displace(env)
@@ -196,11 +204,11 @@ class HostSeeds:
         for job in self._jobs:
             job.displaced |= job.env.env is env
 
-    def _call(self, function: Any, job: _Job, *more: Any) -> Any:
+    def _call(self, function: Any, job: Job, *more: Any) -> Any:
         args = (job.plan, job.state, *more)
         return self.clock.compiled(function, job.state.policy.expansion.capacity, *args)(*args)
 
-    def _grow(self, job: _Job) -> None:
+    def _grow(self, job: Job) -> None:
         """Each seed grows alone, so that its results do not depend on who shares its process."""
         capacity = engine.next_capacity(job.plan.rule, job.state.policy.expansion.capacity)
         memory.largest_wave(job.plan, capacity, self._count, self._free, self._how.held_out_steps)

@@ -1,5 +1,6 @@
 """A ``HostSeeds`` in a process of its own, if that process can make the very same environment."""
 
+import contextlib
 import dataclasses
 import io
 import os
@@ -87,7 +88,11 @@ def packed(work: Work, task: HostTask, jobs: list[int]) -> bytes:
         seeds=[work.seeds[job] for job in jobs],
         saved={name: x[jobs] for name, x in work.saved.items()},
     )
-    _NoEnvironments(content := io.BytesIO()).dump(share)
+    return pickled(share)
+
+
+def pickled(thing: Any) -> bytes:
+    _NoEnvironments(content := io.BytesIO()).dump(thing)
     return content.getvalue()
 
 
@@ -108,6 +113,17 @@ def fingerprint(task: HostTask, env: Any) -> bytes:
     ):
         seen += played.step(code)
     return np.hstack(seen).tobytes()
+
+
+def is_the_same(task: HostTask, theirs: set[bytes]) -> bool:
+    """Whether other processes, with these fingerprints, have made the environment of ``task``."""
+    assert task.make is not None
+    ours = set()
+    for _ in range(2):
+        with contextlib.closing(task.make()) as env:
+            ours.add(fingerprint(task, env))
+    # An environment that ignores its seed has no fingerprint. Then only a name is trusted.
+    return theirs == ours or (len(ours) > 1 and task.given is None)
 
 
 def _set_up(parent: int, options: dict[str, Any], cache: Path | None) -> None:

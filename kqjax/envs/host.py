@@ -27,13 +27,14 @@ class HostEnv:
         self.episode = 0
         self.codes: list[np.ndarray] = []
         self._trail: list[np.ndarray] = []  # this episode's observations, if they are known
+        self._last = np.zeros(0)  # observation
         self.longest = 0  # of the episodes that the environment has ended
         self.steps = 0  # all that it has been asked for
         space = task.actions
         self._is_int = isinstance(space, Numbers) and space.kind == CATEGORY and not space.shape
 
     def start(self, episode: int) -> np.ndarray:
-        seed = int(np.random.SeedSequence([*self._entropy, episode]).generate_state(1)[0])
+        seed = episode_seed(self._entropy, episode)
         try:
             result = self.env.reset(seed=seed)
         except TypeError as error:
@@ -93,17 +94,24 @@ class HostEnv:
         finally:
             self.codes, self._trail = codes, trail
 
-    def _observe(self, obs: Any, action: np.ndarray | None) -> np.ndarray:
-        """``action`` led to ``obs``, unless that is an episode's first."""
-        code = np.array(observe(self.task.bare, obs, np))  # a copy: environments reuse their arrays
-        domain, memory = self.task.observations.domain, self.task.memory
-        if memory:
-            first = action is None
-            code = memory.begin(code, np) if first else memory.advance(self._last, action, code, np)
-            self._last: np.ndarray = code
-        if CATEGORY in domain.kinds and code[domain.hot].sum() != domain.kinds.count(CATEGORY):
-            raise InputError(f"{self.task.name} observes {obs!r}, which is outside its space")
-        return code
+    def _observe(self, reading: Any, action: np.ndarray | None) -> np.ndarray:
+        self._last = observed(self.task, reading, self._last, action)
+        return self._last
+
+
+def episode_seed(entropy: tuple[int, ...], episode: int) -> int:
+    return int(np.random.SeedSequence([*entropy, episode]).generate_state(1)[0])
+
+
+def observed(task: Task, reading: Any, last: Any = None, action: Any = None) -> np.ndarray:
+    """The observation once ``action`` has led from ``last`` to ``reading``, or an episode's first."""
+    code = np.array(observe(task.bare, reading, np))  # a copy: environments reuse their arrays
+    domain, memory = task.observations.domain, task.memory
+    if memory:
+        code = memory.begin(code, np) if action is None else memory.advance(last, action, code, np)
+    if CATEGORY in domain.kinds and code[domain.hot].sum() != domain.kinds.count(CATEGORY):
+        raise InputError(f"{task.name} observes {reading!r}, which is outside its space")
+    return code
 
 
 def _takes_a_seed(reset: Callable[..., Any]) -> bool:

@@ -1,5 +1,6 @@
 """From a name, a factory or an object to a ``Task``."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
@@ -15,8 +16,9 @@ import numpy as np
 from kqjax.core.errors import InputError, first_line, suggest
 from kqjax.core.imports import import_without
 from kqjax.core.settings import number
+from kqjax.envs import registered
 from kqjax.envs.memory import Memory
-from kqjax.envs.sources import SOURCES
+from kqjax.envs.sources import SOURCES, brax_env
 from kqjax.envs.sources.origin import Origin
 from kqjax.envs.task import MOST_OBSERVATIONS, Task
 
@@ -101,6 +103,8 @@ def _find(name: str) -> Any:
     module, colon, attribute = name.partition(":")
     if name.startswith(GYMNASIUM):
         return _spec(name.removeprefix(GYMNASIUM))
+    if colon and module in ("playground", "brax"):
+        return _in_a_suite(module, attribute)
     if colon:
         try:
             imported = importlib.import_module(module)
@@ -126,6 +130,13 @@ def _find(name: str) -> Any:
     raise InputError(f"no environment is called '{name}'.{suggest(name, known_ids())}")
 
 
+def _in_a_suite(suite: str, name: str) -> Any:
+    """A module of the user's that has the suite's name comes first."""
+    with contextlib.suppress(ImportError, AttributeError):
+        return getattr(importlib.import_module(suite), name)
+    return brax_env.factory(suite, name)
+
+
 @functools.cache
 def _gymnax_factory(name: str) -> Callable[[], Any]:
     return lambda: _gymnax().make(name)[0]
@@ -147,13 +158,7 @@ def _spec(name: str, context: str = "") -> Any:
 def _from_found(found: Any, origin: Origin) -> Task:
     if not isinstance(found, gymnasium.envs.registration.EnvSpec):
         return _from_object(found, origin)
-    return _from_object(functools.partial(_from_spec, found), origin)
-
-
-def _from_spec(spec: Any, /, **arguments: Any) -> gymnasium.Env:
-    # By its id where this process knows it, so that Gymnasium adds its usual wrappers.
-    gymnasium.registry.setdefault(spec.id, spec)
-    return gymnasium.make(spec.id, **arguments)
+    return _from_object(functools.partial(registered.make, found), origin)
 
 
 def _is_factory(thing: Any) -> bool:
@@ -181,7 +186,8 @@ def _from_object(env: Any, origin: Origin) -> Task:
     if hasattr(env, "step") and hasattr(env, "reset"):
         cure = ". Subclass gymnasium.Env, or wrap an old Gym environment with Shimmy"
     raise InputError(
-        f"a {type(env).__name__} is neither a gymnax nor a Gymnasium environment{cure}"
+        f"a {type(env).__name__} is neither a gymnax nor a Gymnasium environment, nor one of Brax or "
+        f"Playground{cure}"
     )
 
 

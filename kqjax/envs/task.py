@@ -23,6 +23,7 @@ class Task:
     time_limit: int | None = None  # the steps of an episode, where the environment declares them
     given: Any = None  # the user's object or factory, where ``description`` cannot name it
     memory: Memory | None = None  # from the environment's own observations to ``observations``
+    copies: int = 1  # the members of a vector environment
 
     def __post_init__(self) -> None:
         seen, done = self.observations.domain, self.actions.domain

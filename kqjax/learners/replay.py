@@ -37,6 +37,7 @@ class Buffer(struct.PyTreeNode):
     tree: Array | None
     obs_size: int = struct.field(pytree_node=False)
     locked: Array | None = None  # where it is set, writes change nothing
+    sources: Array | None = None  # each row's environment, where there are several
 
     @classmethod
     def empty(
@@ -85,6 +86,17 @@ def add(buffer: Buffer, transition: Transition, weight: Array | None = None) -> 
     rows = lax.dynamic_update_index_in_dim(buffer.rows, row, index, 0)
     buffer = buffer.replace(rows=rows, added=added)
     return buffer if weight is None else reprioritize(buffer, index[None], weight[None])
+
+
+def add_several(buffer: Buffer, rows: Array, places: Array, counts: Array) -> Buffer:
+    """Store the row of each environment where ``counts`` is set, ``places`` after the last one."""
+    assert buffer.sources is not None
+    index = jnp.where(counts, (buffer.added + places) % buffer.size, buffer.size)
+    return buffer.replace(
+        rows=buffer.rows.at[index].set(rows, mode="drop"),
+        sources=buffer.sources.at[index].set(jnp.arange(len(rows), dtype=jnp.int32), mode="drop"),
+        added=buffer.added + counts.sum(dtype=jnp.int32),
+    )
 
 
 def sample(buffer: Buffer, uniform: Array) -> tuple[Array, Transition]:

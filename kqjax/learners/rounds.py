@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kqjax.core.errors import InputError
 from kqjax.core.lanes import select
 from kqjax.core.settings import COUNT, setting
+from kqjax.envs.task import Task
 from kqjax.learners import replay
 from kqjax.learners.agent import DIVERGED, Agent
 from kqjax.learners.replay import Transition
@@ -24,17 +26,46 @@ class InRounds(Rule):
     steps: int = setting(100_000, int, COUNT, traced=True)  # the last step gets a round
     fit_every: int = setting(500, int, "[1, 65536]")
     fits_a_doubling: int | None = setting(None, int, "[1, 16384]", unset="off")
+    num_envs: int = setting(1, int, "[1, 4096]")
 
     default_steps: ClassVar[int] = 15_000
     usual_rows: ClassVar[int] = 50_000  # of the buffer, at most
     if_diverged: ClassVar[str] = "Raise regularizer"
 
     @classmethod
+    def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        return super().defaults(task, given) | {"num_envs": task.copies}
+
+    @classmethod
     def buffer_rows(cls, values: Mapping[str, Any]) -> int:
         whole_run = -(-values["steps"] // _ROW_UNIT) * _ROW_UNIT
         return values["buffer_size"] or min(whole_run, cls.usual_rows)
 
-    def lost_steps(self, steps: int) -> str | None:
+    def check(self, task: Task, steps: int) -> None:
+        super().check(task, steps)
+        if task.copies > 1 and self.num_envs not in (1, task.copies):
+            raise InputError(
+                f"{task.name} holds {task.copies} environments, so num_envs must be that or 1, "
+                f"not {self.num_envs}"
+            )
+        if self.num_envs > self.rows:
+            raise InputError(f"num_envs ({self.num_envs}) is above buffer_size ({self.rows})")
+
+    @property
+    def environments(self) -> int:
+        return self.num_envs
+
+    def init(self, task: Task, key: Array) -> Agent:
+        agent = super().init(task, key)
+        sources = jnp.zeros(self.rows, jnp.int32) if self.num_envs > 1 else None
+        return agent.replace(buffer=agent.buffer.replace(sources=sources))
+
+    def lost_steps(self, task: Task, steps: int) -> str | None:
+        if self.num_envs > 1 and steps // self.num_envs < (task.time_limit or 0):
+            return (
+                f"each of {self.num_envs} environments takes {steps // self.num_envs} steps, so it "
+                f"never gets to the end of an episode of {task.time_limit}. Lower num_envs"
+            )
         periods = steps // ((self.fits_a_doubling or steps) * self.fit_every)
         spacing = 1 << (max(periods, 1).bit_length() - 1)
         longest = min(max(self.fit_every * spacing, self.warmup_steps), steps)

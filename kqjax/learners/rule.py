@@ -96,14 +96,19 @@ class Rule(Settings):
                 idle["action_starts"] = reason
         return idle
 
-    def lost_steps(self, steps: int) -> str | None:
-        """Why some of a run's ``steps`` would be taken and never learned from, if that is so."""
+    def lost_steps(self, task: Task, steps: int) -> str | None:
+        """Why some of a run's ``steps`` would not be learned from as they should, if so."""
         return None
 
     @property
     def period(self) -> int:
         """The usual number of steps between calls of ``consolidate``."""
         return 1000
+
+    @property
+    def environments(self) -> int:
+        """Of one seed. Only a rule whose ``observe`` does nothing but store can have several."""
+        return 1
 
     @property
     def headroom(self) -> int:

@@ -60,6 +60,10 @@ def read_log(
     Raises:
         InputError: if the log cannot be read, or could be read in two ways.
 
+    Returns:
+        A log with the arrays ``observations``, ``actions``, ``rewards``, ``next_observations`` and
+        ``terminated``, and the counts ``left_out``.
+
     >>> import pandas as pd
     >>> frame = pd.DataFrame({"x": [1.0, 0.5, 0.75], "u": [-0.5, 0.25, 0.0]})
     >>> read_log(frame, observations=["x"], actions=["u"], reward="-abs(x)").rewards

@@ -19,8 +19,9 @@ from kqjax.learners.model.network import (
     with_radius,
 )
 from kqjax.learners.model.regression import uniforms
-from kqjax.learners.rehearsal.model_based import ModelBased, better, written
-from kqjax.learners.rehearsal.rehearse import Learner, rehearse
+from kqjax.learners.rehearsal.contest import Standing, contest
+from kqjax.learners.rehearsal.model_based import ModelBased, written
+from kqjax.learners.rehearsal.rehearse import Learner
 from kqjax.offline.plant import Plant
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.products import dot
@@ -79,12 +80,12 @@ def improved(
     rule: ModelBased, like: Policy, world: Plant, learner: Learner, trust: float, anchor: float
 ) -> tuple[list[Policy], list[float]]:
     """The policies of the ``learner``'s actor and of the best that it led to, and the losses."""
-    first = best = learner.actor
+    first, standing = learner.actor, Standing(learner, learner.actor, jnp.array(False))
     losses: list[float] = []
     policies: list[Policy] = []
     for number in range(-1, ROUNDS):  # the first only fits the clone's value
         pull = (first, jnp.float32(anchor))
-        learner, best, policy, loss = _round(rule, like, world, learner, best, pull, trust, number)
+        standing, policy, loss = _round(rule, like, world, standing, pull, trust, number)
         policies, losses = (
             [*policies[:1], _blind_to_changes(policy, world)],
             [*losses, float(loss) / 2],
@@ -97,12 +98,11 @@ def _round(
     rule: ModelBased,
     like: Policy,
     world: Plant,
-    learner: Learner,
-    best: Network,
+    standing: Standing,
     anchor: tuple[Network, Array],
     trust: Array,
     number: Array,
-) -> tuple[Learner, Network, Policy, Array]:
+) -> tuple[Standing, Policy, Array]:
     domain, model = world.setting.actions, world.model
     bonus = -_CAUTION * model.rewards.spread[0]
     # Set points that the log never held have rewards that it never held.
@@ -111,9 +111,8 @@ def _round(
     course = course._replace(step=course.step * (number >= 0), anchor=anchor)
     if world.setting.goal and world.setting.set_points:  # which the log itself may never settle on
         course = course._replace(persistence=course.persistence**_LONGER)
-    learner, outcome = rehearse(world, learner, domain, course, jax.random.key(number + 1))
-    best = better(world, best, learner.actor, domain)
-    return learner, best, written(like, best, learner.critic, outcome, model), outcome.mean_square
+    standing, outcome = contest(world, standing, domain, course, jax.random.key(number + 1))
+    return standing, written(like, standing, outcome, model), outcome.mean_square
 
 
 def _blind_to_changes(policy: Policy, world: Plant) -> Policy:

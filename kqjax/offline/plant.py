@@ -24,7 +24,8 @@ from kqjax.offline.stretches import Steps
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.products import dot
 
-_FITS = 4  # each goes on tuning the metrics of the one before
+_FITS = 14  # each goes on tuning the metrics of the one before
+_EVENNESS = 2.0  # a good logger's cost lies in a few transients, which the model must not pass over
 _AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points
 # A squared error pulls ever less near the set point, and leaves an offset. So rehearsal takes the
 # root of a tracking cost, which has the same best steady state. It is rounded off within this.
@@ -154,7 +155,8 @@ def blank(setting: Setting, size: int) -> Model:
 
 def fitted(setting: Setting, model: Model, rows: Rows, is_curved: bool, fits: int = _FITS) -> Model:
     for number in range(fits):
-        model = _fit(model, setting.plant_rows(rows), jax.random.key(number), is_curved)[0]
+        key = jax.random.key(number)
+        model = _fit(model, setting.plant_rows(rows), key, is_curved, _EVENNESS)[0]
     return model
 
 

@@ -21,6 +21,7 @@ from kqjax.policies.policy import Policy
 _HALF_TRUST = 0.1  # the model's error from which on the actor is pulled toward the clone
 _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
+_FLATTERY = 0.25  # of the logger's mean shortfall from its best reward
 _BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
 
 
@@ -78,6 +79,7 @@ class Study:
             )
         gains = [verdict.gains(*self._evidence(x)[:2])[0].min() for x in (clone, best)]
         trusted = self.model_error <= verdict.MOST_DRIFT and not obstacles
+        trusted = trusted and self._reward_is_predictable()
         keeps_the_clone = copied and not (trusted and gains[1] > gains[0])
         policy, origin = (clone, "clone") if keeps_the_clone else (best, "rehearsal")
         return policy, losses, obstacles, origin
@@ -142,10 +144,10 @@ class Study:
         if self.world.setting.goal or not lasting.any() or not np.ptp(self.tested.reward[lasting]):
             return True
         found = np.asarray(self.world.model.lasting_reward(t.obs, t.action, t.next_obs))[:count]
-        return (
-            np.mean((found - self.tested.reward)[lasting] ** 2)
-            < 0.9 * self.tested.reward[lasting].var()
-        )
+        found, real = found[lasting], self.tested.reward[lasting]
+        # A model that takes the logger's own steps for better than they were flatters any policy.
+        is_fair = (found - real).mean() < _FLATTERY * (real.max() - real.mean())
+        return is_fair and np.mean((found - real) ** 2) < 0.9 * real.var()
 
 
 def _off_a_plane(steps: Steps) -> float:

@@ -20,6 +20,12 @@ def merge(policies: Sequence[Policy]) -> Policy:
 
     The policies need the same spaces and kind of kernel, and should share their rewards and
     discount. The result has at most all their atoms; ``compress`` makes it smaller.
+
+    Returns:
+        One ``Policy``.
+
+    Raises:
+        InputError: if the policies do not go together.
     """
     policies = list(policies)
     if not policies or not all(

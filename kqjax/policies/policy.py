@@ -139,6 +139,12 @@ class Policy(struct.PyTreeNode):
 
         Warns:
             TrainingWarning: if the best try still lost over 4% of the return, or acts differently.
+
+        Returns:
+            A new ``Policy``. This one is unchanged.
+
+        Raises:
+            InputError: unless exactly one of ``budget`` and ``atoms`` is given.
         """
         from kqjax.policies.checking import checked  # it builds on this class
 
@@ -161,7 +167,12 @@ class Policy(struct.PyTreeNode):
         return checked(self, atoms, visited)
 
     def explain(self, obs: Any, action: Any = None, top: int = 5) -> Explanation:
-        """The ``top`` atoms that add most to Q at one point; by default, at the greedy action."""
+        """The ``top`` atoms that add most to Q at one point; by default, at the greedy action.
+
+        Returns:
+            An explanation with the atoms' ``observations``, ``actions``, ``weights`` and
+            ``contributions``, and with ``q``, ``prior``, ``rest`` and ``coverage``. Print it.
+        """
         point = self._point(obs, action)
         if point.ndim != 1 or top < 0:
             raise InputError("explain takes one observation, one action, and a top of 0 or more")

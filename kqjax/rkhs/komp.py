@@ -16,6 +16,9 @@ def komp(f: KernelExpansion, budget: ArrayLike) -> KernelExpansion:
     ``budget`` is the paper's ε. It bounds the Hilbert norm of the whole change, and so the
     change of the value at every point.
 
+    Returns:
+        A ``KernelExpansion`` of the same capacity, with the remaining atoms' weights refitted.
+
     >>> f = KernelExpansion.empty([1.0], 4).append([[0.0], [0.01], [3.0]], [1.0, 1.0, 1.0])
     >>> int(komp(f, 0.1).order)
     2

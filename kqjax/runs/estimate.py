@@ -59,6 +59,15 @@ def estimate(
         log: from ``read_log``, or whatever that reads without column names.
         discount, horizon: the return is of ``horizon`` steps: by default, as many as it takes
             the discount to fall to 1%. With a horizon, the discount may be 1.
+
+    Returns:
+        An estimate with a ``value``, an ``interval`` and the ``coverage`` by the log. Print it.
+
+    Raises:
+        InputError: if the log cannot be read, or the policy does not fit it.
+
+    Warns:
+        TrainingWarning: if the log covers too little of what the policy does.
     """
     log = log if isinstance(log, Log) else read_log(log)
     discount = number("discount", discount, float, "[0, 1)" if horizon is None else "[0, 1]")

@@ -80,6 +80,12 @@ def fit(
 
     Warns:
         TrainingWarning: if the policy is worse than the logger, or the log cannot tell.
+
+    Returns:
+        The ``Policy``.
+
+    Raises:
+        InputError: if the data cannot be used, a setting is bad, or ``out`` is taken.
     """
     for name in settings:
         if name not in _SETTINGS:

@@ -14,7 +14,18 @@ from kqjax.training.state import Metrics, State, fresh, report
 
 
 def init(config: Config, key: Array) -> State:
-    """The state of one seed before its first step. Works under ``jit`` and ``vmap``."""
+    """The state of one seed before its first step. Works under ``jit`` and ``vmap``.
+
+    Args:
+        config: of an environment that can be compiled, as gymnax's can.
+        key: a JAX random key.
+
+    Returns:
+        A pytree, whose ``step`` and ``policy`` are public.
+
+    Raises:
+        InputError: for a Gymnasium environment.
+    """
     return _fresh(_plan(config), key)
 
 
@@ -23,6 +34,15 @@ def advance(config: Config, state: State, steps: int) -> tuple[State, Metrics]:
 
     Two calls give the same state as one call for their sum. Shapes cannot change here, so the
     dictionary keeps its ``capacity``; ``Metrics.overflows`` tells if that was too small.
+
+    Args:
+        state: from ``init``, or from an earlier call.
+
+    Returns:
+        The new state, and this call's metrics.
+
+    Raises:
+        InputError: for a Gymnasium environment, or a negative number of steps.
     """
     plan = _plan(config).with_sizes(max_capacity=state.policy.expansion.capacity)
     if not isinstance(steps, jax.Array):

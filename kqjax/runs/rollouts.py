@@ -28,11 +28,21 @@ _KEPT = 200  # readings of an episode
 def evaluate(
     policy: Policy, source: Any, *, episodes: int = 100, seed: int = 0, horizon: int | None = None
 ) -> np.ndarray:
-    """The undiscounted return of each of ``episodes`` greedy episodes.
+    """Play greedy episodes with ``policy``.
 
-    ``source`` is anything that ``configure`` takes; ``"gymnasium:Pendulum-v1"`` picks Gymnasium's
-    environment over gymnax's of the same name. An episode is cut after ``horizon`` steps: by
-    default the source's ``eval_horizon`` if it sets one, or else 100,000, with a warning.
+    Args:
+        source: anything that ``configure`` takes. ``"gymnasium:Pendulum-v1"`` picks Gymnasium's
+            environment over gymnax's of the same name.
+        episodes: how many.
+        seed: decides their starts.
+        horizon: the steps after which one is cut: by default the source's ``eval_horizon`` if it
+            sets one, or else 100,000, with a warning.
+
+    Returns:
+        An array with the undiscounted return of each episode.
+
+    Raises:
+        InputError: if the policy's observations or actions are not the environment's.
     """
     episodes, seed = number("episodes", episodes), number("seed", seed, int, COUNT_OR_ZERO)
     config = configure(source)
@@ -46,7 +56,8 @@ def evaluate(
             )
             warnings.warn(message, TrainingWarning, stacklevel=2)
         env = HostEnv(task, task.env, seed)
-        found = host_rollouts.episodes(env, host_rollouts.greedy(policy), episodes, longest)
+        controller = host_rollouts.greedy(policy)
+        found = host_rollouts.one_by_one(env, longest, [(controller, i) for i in range(episodes)])
     else:
         keys = jax.random.split(jax.random.key(seed), episodes)
         found = _episodes(task, policy, keys, longest, 0)

@@ -98,12 +98,26 @@ def saved_config(record: Record, env: Any = None, **overrides: Any) -> Config:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run folder. Its environment is not needed."""
+    """Open a run folder. Its environment is not needed.
+
+    Returns:
+        The ``Run`` as of its last checkpoint.
+
+    Raises:
+        InputError: if ``path`` holds no run, a damaged one, or one of a newer format.
+    """
     return Run(Folder(path).load())
 
 
 def load_policy(path: str | os.PathLike[str], index: int = 0) -> Policy:
-    """The policy of job ``index`` in a run folder, or the one in a fit's folder or a file."""
+    """The policy of job ``index`` in a run folder, or the one in a fit's folder or a file.
+
+    Returns:
+        A ``Policy``, which needs no environment.
+
+    Raises:
+        InputError: if ``path`` holds no policy or a damaged one, or there is no such job.
+    """
     path = Path(path).expanduser()
     if FitFolder(path).exists():
         path /= fit_folder.POLICY

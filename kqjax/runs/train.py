@@ -29,15 +29,30 @@ def train(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Run:
-    """Train ``seeds`` seeds, numbered from ``seed``, or those in a list, on all of JAX's devices.
+    """Train one or more seeds, on all of JAX's devices.
 
     Args:
+        config: from ``configure``.
+        seeds: how many, numbered from ``seed``; or a list of their numbers.
         out: a run folder to save to. One that holds a run is refused, unless ``overwrite``.
         batching: how one device runs its seeds: "sequential", "vmap", or "auto", which is
             sequential on a CPU and vmap elsewhere.
         memory_gb: memory to plan with, for each accelerator or CPU host. By default, what is free.
         progress: show progress on standard error.
         callback: gets each row of metrics as a dict. If it returns True, the run saves and stops.
+
+    Returns:
+        A ``Run``, with each seed's metrics and policy.
+
+    Raises:
+        InputError: for a bad argument, a folder that is taken, or seeds that do not fit in memory.
+
+    Warns:
+        TrainingWarning: for each seed whose result needs a second look.
+
+    >>> run = train(configure("paper-16", steps=200, eval_every=100, eval_episodes=0), seeds=2)
+    >>> run.metrics["step"].tolist()
+    [[100, 200], [100, 200]]
     """
     return _start(config, {}, seeds, out, seed, overwrite, batching, memory_gb, progress, callback)
 
@@ -55,9 +70,17 @@ def sweep(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Run:
-    """``train`` at every combination of the values in ``grid``, compiled once. See ``Run.ranking``.
+    """``train`` at every combination of the values in ``grid``, compiled once.
 
-    ``grid`` maps traced settings to their values: ``{"step_size": [0.1, 0.25]}``.
+    Args:
+        grid: real-valued settings and their values, such as ``{"step_size": [0.1, 0.25]}``. The
+            other arguments are those of ``train``.
+
+    Returns:
+        A ``Run`` with all seeds at each point. Its ``ranking`` orders the points.
+
+    Raises:
+        InputError: as ``train`` does, and for a setting that cannot be swept.
     """
     if not isinstance(grid, Mapping) or not grid:
         raise InputError('a sweep needs a grid, such as {"discount": [0.95, 0.99]}')
@@ -76,9 +99,18 @@ def resume(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Run:
-    """Continue the run in ``path`` to its end, or extend it to a total of ``steps``.
+    """Continue the run in the folder ``path``, from its last checkpoint.
 
-    A run that was trained on an environment object or a factory needs it again, as ``env``.
+    Args:
+        steps: a new total, to extend the run.
+        env: the environment object or factory, if the run was trained on one. The other arguments
+            are those of ``train``.
+
+    Returns:
+        The whole ``Run``, with its earlier metrics too.
+
+    Raises:
+        InputError: if the folder holds no run, is damaged, was edited, or is in use.
     """
     folder = Folder(path)
     folder.require_run()

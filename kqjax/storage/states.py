@@ -11,6 +11,7 @@ from kqjax.training.plan import Plan
 from kqjax.training.state import State, fresh
 
 Arrays = dict[str, np.ndarray]  # each with one row a job
+_GROWING = ("agent.buffer.rows", "agent.buffer.sources")
 
 
 def flatten(state: State) -> dict[str, Any]:
@@ -49,9 +50,15 @@ def unflatten(plan: Plan, saved: Arrays, capacity: int) -> State:
         leaf = saved.get(name := _name(path))
         if leaf is not None:
             leaf = _typed(leaf, expected)
-            if name == "agent.buffer.rows" and leaf.shape[1] < expected.shape[0]:
+            if name in _GROWING and leaf.shape[1] < expected.shape[0]:
                 # A buffer sized for the whole run grows with it. It has not yet wrapped around.
-                leaf = np.pad(leaf, ((0, 0), (0, expected.shape[0] - leaf.shape[1]), (0, 0)))
+                leaf = np.pad(
+                    leaf,
+                    [
+                        (0, 0),
+                        *((0, n) for n in np.subtract(expected.shape, leaf.shape[1:]).clip(0)),
+                    ],
+                )
         if leaf is None or leaf.shape[1:] != widest[path].shape or leaf.dtype != expected.dtype:
             raise InputError(
                 f"the checkpoint's '{name}' does not fit {plan.task.name}. Has the "

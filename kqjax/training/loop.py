@@ -13,7 +13,7 @@ from kqjax.core.lanes import lane_max, select
 from kqjax.envs import device
 from kqjax.envs.task import DeviceTask
 from kqjax.learners.replay import Buffer
-from kqjax.training import step
+from kqjax.training import parallel, step
 from kqjax.training.plan import Plan
 from kqjax.training.state import State
 from kqjax.training.step import Noise
@@ -25,20 +25,24 @@ _LONGEST_STRETCH = 500  # steps whose random numbers are drawn at once
 def run_until(plan: Plan, state: State, target: Array) -> State:
     """Train up to step ``target``, or stop short of it if the dictionary has to grow."""
     rule = plan.rule
-    stretch = min(rule.period, _LONGEST_STRETCH)
+    stretch = max(min(rule.period, _LONGEST_STRETCH), rule.environments)
 
     def one_stretch(state: State) -> State:
         until_due = step.until_due(rule, state.step)
         length = jnp.minimum(jnp.minimum(until_due, target - state.step), stretch)
-        ahead = state.step + jnp.arange(stretch)
-        noise = jax.vmap(lambda number: step.noise(plan, state.key, number))(ahead)
-        taken, state = (_in_blocks if plan.in_blocks else _stepwise)(plan, state, noise, length)
+        if rule.environments > 1:
+            taken, state = _side_by_side(plan, state, length)
+        else:
+            ahead = state.step + jnp.arange(stretch)
+            noise = jax.vmap(lambda number: step.noise(plan, state.key, number))(ahead)
+            taken, state = (_in_blocks if plan.in_blocks else _stepwise)(plan, state, noise, length)
         return step.consolidate(rule, state, taken == until_due)
 
     def unfinished(state: State) -> Array:
         running = state.stopped_at < 0
         behind = lane_max(running & (state.step < target))
-        if not plan.in_blocks:  # all lanes take each step, so the first to arrive ends the loop
+        # Step by step, all lanes take each one, so the first to arrive ends the loop.
+        if not plan.in_blocks and rule.environments == 1:
             behind &= ~lane_max(running & (state.step >= target))
         return behind & _has_room(plan, state)
 
@@ -95,6 +99,22 @@ def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[A
     return lax.while_loop(
         lambda c: lane_max(wanted(*c)) & _has_room(plan, c[1]), one_block, (jnp.int32(0), state)
     )
+
+
+def _side_by_side(plan: Plan, state: State, length: Array) -> tuple[Array, State]:
+    """Step k is taken in environment k mod their number, so it does not matter where runs stop."""
+    first, count = state.step, plan.rule.environments
+
+    def left(state: State) -> Array:
+        return jnp.where(state.stopped_at < 0, first + length - state.step, 0)
+
+    def all_once(state: State) -> State:
+        places = (jnp.arange(count, dtype=jnp.int32) - state.step) % count
+        taken = parallel.each(plan, state, places, lambda *x: parallel.Taken.of(one_step(plan, *x)))
+        return parallel.joined(state, taken, places, places < left(state))
+
+    state = lax.while_loop(lambda x: lane_max(left(x) > 0), all_once, state)
+    return state.step - first, state
 
 
 def _with_buffer(state: State, buffer: Buffer, locked: Array | None) -> State:

@@ -64,19 +64,27 @@ def fresh(plan: Plan, key: Array) -> State:
     """The state before the first step. A host environment's first observation comes later."""
     task = plan.task
     key = jax.random.bits(key, (2,), jnp.uint32)  # plain numbers, from a key of any kind
-    obs, env = jnp.zeros(task.obs_size), None
-    if isinstance(task, DeviceTask):
-        obs, env = device.reset(task, task.train_params, streams(key).start)
+
+    def start(key: Array) -> tuple:
+        obs, env = jnp.zeros(task.obs_size), None
+        if isinstance(task, DeviceTask):
+            obs, env = device.reset(task, task.train_params, key)
+        return obs, env, exploration.init(task.actions.domain), jnp.zeros(())
+
+    first, count = streams(key).start, plan.rule.environments
+    obs, env, behaviour, episode_return = (
+        start(first) if count == 1 else jax.vmap(start)(jax.random.split(first, count))
+    )
     return State(
         step=jnp.int32(0),
         key=key,
         agent=plan.rule.init(task, key),
         env=env,
         obs=obs,
-        behaviour=exploration.init(task.actions.domain),
+        behaviour=behaviour,
         greedy=jnp.zeros(task.actions.domain.width),
         greedy_known=jnp.array(False),
-        episode_return=jnp.zeros(()),
+        episode_return=episode_return,
         return_sum=jnp.zeros(()),
         episodes=jnp.int32(0),
         stopped_at=jnp.int32(-1),

@@ -91,7 +91,7 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
         return_sum=state.return_sum + jnp.where(counted, total, 0),
         episodes=state.episodes + counted,
     )
-    return _note_fault(state)
+    return note_fault(state)
 
 
 def catch_up(rule: Rule, state: State) -> State:
@@ -119,7 +119,7 @@ def consolidate(rule: Rule, state: State, due: Array) -> State:
         return done.replace(buffer=None)
 
     agent = when_any(due, work, agent.replace(buffer=None))
-    return _note_fault(state.replace(agent=agent.replace(buffer=buffer)))
+    return note_fault(state.replace(agent=agent.replace(buffer=buffer)))
 
 
 def calibrate(rule: Rule, agent: Agent, due: Array) -> Agent:
@@ -136,6 +136,6 @@ def crowded(rule: Rule, state: State) -> Array:
     return (f.order + rule.headroom > f.capacity) & (state.stopped_at < 0)
 
 
-def _note_fault(state: State) -> State:
+def note_fault(state: State) -> State:
     failed_now = (state.agent.fault != HEALTHY) & (state.stopped_at < 0)
     return state.replace(stopped_at=jnp.where(failed_now, state.step, state.stopped_at))

@@ -1,5 +1,6 @@
 """The code in the README, the manual and the docstrings runs, and the manual is complete."""
 
+import ast
 import doctest
 import re
 import shlex
@@ -17,9 +18,11 @@ from kqjax.config.config import specs
 from kqjax.envs import lookup
 from kqjax.logs import read
 from kqjax.rkhs import expansion, komp
+from kqjax.runs import train
 
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
 
 pytestmark = pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
 
@@ -47,10 +50,17 @@ def test_python(page):
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
 
 
-def run_commands(page):
-    commands = [
-        shlex.split(part) for block in blocks(page, "sh") for part in re.split(r"&&|\n", block)
-    ]
+@pytest.mark.slow
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.name)
+def test_a_tutorial_works_as_typed_and_draws_its_picture(page, tmp_path):
+    names = {"__name__": __name__}
+    for language, block in re.findall(r"```(python|sh)\n(.*?)```", text(page), re.DOTALL):
+        exec(block, names) if language == "python" else run_commands([block])
+    assert list(tmp_path.rglob("*.png"))
+
+
+def run_commands(scripts):
+    commands = [shlex.split(part) for block in scripts for part in re.split(r"&&|\n", block)]
     ours = [words[1:] for words in commands if words and words[0].endswith("kqjax")]
     assert ours
     for words in ours:
@@ -58,11 +68,11 @@ def run_commands(page):
 
 
 def test_the_manuals_commands():
-    run_commands("docs/command-line.md")
+    run_commands(blocks("docs/command-line.md", "sh"))
 
 
 def test_the_first_command_solves_pendulum_and_numpy_can_run_the_result(tmp_path):
-    run_commands("README.md")
+    run_commands(blocks("README.md", "sh"))
     assert (tmp_path / "runs/pendulum/maps.png").exists()
     policy = kqjax.load_policy("runs/pendulum")
     original = yardsticks.pendulum_returns(policy).mean()
@@ -86,7 +96,7 @@ def test_the_example_config(tmp_path):
     assert kqjax.configure("a.toml").task.params.g == 9.81
 
 
-@pytest.mark.parametrize("module", [configure, expansion, komp, read])
+@pytest.mark.parametrize("module", [configure, expansion, komp, read, train])
 def test_docstrings(module):
     result = doctest.testmod(module)
     assert result.attempted > 0
@@ -100,12 +110,43 @@ def test_everything_public_is_documented():
     assert [
         name for name in kqjax.__all__ if not re.search(rf"[`.]{name}\b", text("docs/api.md"))
     ] == []
+    assert [
+        name for name in kqjax.__all__ if f"kqjax.{name}" not in text("docs/reference.rst")
+    ] == []
     flags = set(re.findall(r'"(--[a-z-]+)"', text("kqjax/cli/arguments.py")))
     assert len(flags) > 20
     assert [flag for flag in flags if flag not in text("docs/command-line.md")] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def words_of(node):
+    texts = [x.value for x in ast.walk(node) if isinstance(getattr(x, "value", None), str)]
+    return " ".join(texts)
+
+
+def test_the_manual_and_the_code_have_the_same_warnings():
+    tables = re.findall(r"\| it says .*\n.*\n((?:\|.*\n)+)", text("docs/warnings.md"))
+    said = [
+        x for cell in re.findall(r"(?m)^\| (.*?) \|", "".join(tables)) for x in cell.split(", or ")
+    ]
+    patterns = [".*".join(re.escape(part.strip()) for part in x.split("…")) for x in said]
+    modules = {path: ast.parse(text(path)) for path in (ROOT / "kqjax").rglob("*.py")}
+    everything = [words_of(module) for module in modules.values()]
+    assert [x for x in patterns if not any(re.search(x, words) for words in everything)] == []
+
+    # These pass on what other functions have worded, and the line above covers.
+    relays = {"say", "_warn", "warn", "configure", "drive", "told", "open"}
+    functions = [x for m in modules.values() for x in ast.walk(m) if isinstance(x, ast.FunctionDef)]
+    warners = [
+        x
+        for x in functions
+        if re.search(r"\b(warnings\.warn|say|_warn)\(", ast.unparse(x.body))
+        and x.name not in relays
+    ]
+    assert len(warners) > 15
+    assert [x.name for x in warners if not re.search("|".join(patterns), words_of(x))] == []
+
+
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda p: p.name)
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", text(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []

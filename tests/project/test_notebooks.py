@@ -4,8 +4,9 @@ from nbclient import NotebookClient
 from probes import TESTS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["1-first-run", "2-seeds-and-sweeps", "3-your-own-environment", "4-from-a-log-to-c"]
+    "name", ["1-inside-a-policy", "2-a-sweep", "3-a-plant-that-compiles", "4-judging-by-a-log"]
 )
 def test_a_notebook_is_saved_with_outputs_and_runs_at_a_small_size(name, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(TESTS.parent))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from kqjax.envs.sources import gymnasium_env, gymnax_env, vector_env
+from kqjax.envs.sources import brax_env, gymnasium_env, gymnax_env, vector_env
 from kqjax.envs.sources.origin import Origin
 from kqjax.envs.task import Task
 
@@ -12,4 +12,5 @@ SOURCES: list[Callable[[Any, Origin], Task | None]] = [
     gymnasium_env.adapt,
     vector_env.adapt,
     gymnax_env.adapt,
+    brax_env.adapt,
 ]

@@ -1,5 +1,6 @@
-"""Gymnasium's vector environments, one episode at a time."""
+"""Gymnasium's vector environments."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -7,18 +8,21 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, utils
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, utils
 
 from kqjax.envs.sources import gymnasium_env
 from kqjax.envs.sources.origin import Origin
 from kqjax.envs.task import Task
+
+_MOST_EXTRA_STEPS = 100
 
 
 def adapt(env: Any, origin: Origin) -> Task | None:
     if not isinstance(env, VectorEnv):
         return None
     make = origin.make and functools.partial(_one_lane, origin.make)
-    return gymnasium_env.adapt(OneLane(env), dataclasses.replace(origin, make=make))
+    task = gymnasium_env.adapt(OneLane(env), dataclasses.replace(origin, make=make))
+    return task and dataclasses.replace(task, copies=env.num_envs)
 
 
 def _one_lane(make: Callable[[], VectorEnv]) -> "OneLane":
@@ -26,35 +30,57 @@ def _one_lane(make: Callable[[], VectorEnv]) -> "OneLane":
 
 
 class OneLane(gymnasium.Env):
-    """Each episode follows the lane that its seed picks, since lanes may differ on purpose.
+    """A vector environment as one. Each episode follows the lane that its seed picks.
 
-    A vector environment cannot step one lane alone, so the others get the same actions.
+    It cannot step one lane alone, so the others get the same actions.
     """
 
-    def __init__(self, vector: VectorEnv) -> None:
-        self.inner_envs, self._vector, self._lane = (vector,), vector, 0
+    def __init__(self, vector: VectorEnv, lanes_differ: bool = True) -> None:
+        self.inner_envs, self.vector, self._lane = (vector,), vector, 0
+        self._choices = vector.num_envs if lanes_differ else 1
         self.observation_space = vector.single_observation_space
         self.action_space = vector.single_action_space
-        self._mode = AutoresetMode(vector.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        # The metadata may be shared with another vector environment, which has written over it.
+        stated = vector.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self.mode = AutoresetMode(getattr(vector.unwrapped, "autoreset_mode", stated))
+        self.is_resetting = np.zeros(vector.num_envs, bool)  # in the next step, whatever the action
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
-        self._lane = (seed or 0) % self._vector.num_envs
-        return self._pick(self._vector.reset(seed=seed, options=options)[0]), {}
+        self._lane = (seed or 0) % self._choices
+        return self.reset_all(seed)[self._lane], {}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict]:
-        vector, lane = self._vector, self._lane
+        vector, lane = self.vector, self._lane
         actions = utils.create_empty_array(self.action_space, vector.num_envs)
         actions = utils.concatenate(self.action_space, [action] * vector.num_envs, actions)
-        batch, rewards, terminated, truncated, info = vector.step(actions)
-        obs, done = self._pick(batch), np.logical_or(terminated, truncated)
-        if self._mode is AutoresetMode.SAME_STEP and done[lane]:
+        readings, rewards, terminated, truncated, info = self.step_all(actions)
+        obs, done = readings[lane], terminated | truncated
+        if self.mode is AutoresetMode.SAME_STEP and done[lane]:
             obs = info["final_obs"][lane]
-        elif self._mode is AutoresetMode.DISABLED and done.any() and not done[lane]:
+        elif self.mode is AutoresetMode.DISABLED and done.any() and not done[lane]:
             vector.reset(options={"reset_mask": done})
         return obs, rewards[lane], bool(terminated[lane]), bool(truncated[lane]), {}
 
-    def close(self) -> None:
-        self._vector.close()
+    def reset_all(self, seed: Any) -> list[Any]:
+        inner = self.vector.unwrapped
+        if isinstance(inner, AsyncVectorEnv) and not inner.shared_memory:
+            # Its workers forget a pending auto-reset on a reset only if they share memory.
+            for _ in range(_MOST_EXTRA_STEPS):
+                if self.is_resetting.any():
+                    self.step_all(self._last_actions)
+        self.is_resetting = np.zeros_like(self.is_resetting)
+        return self.apart(self.vector.reset(seed=seed)[0])
 
-    def _pick(self, batch: Any) -> Any:
-        return list(utils.iterate(self._vector.observation_space, batch))[self._lane]
+    def step_all(self, actions: Any) -> tuple[list[Any], Any, np.ndarray, np.ndarray, dict]:
+        batch, rewards, *flags, info = self.vector.step(actions)
+        terminated, truncated = (np.array(x, bool) for x in flags)
+        self.is_resetting = (terminated | truncated) & (self.mode is AutoresetMode.NEXT_STEP)
+        self._last_actions: Any = actions
+        return self.apart(batch), rewards, terminated, truncated, info
+
+    def apart(self, batch: Any) -> list[Any]:
+        """Each lane's observation, as a copy: a vector environment may write over its own."""
+        return list(utils.iterate(self.vector.observation_space, copy.deepcopy(batch)))
+
+    def close(self) -> None:
+        self.vector.close()

@@ -93,7 +93,7 @@ class LearnedMetric(MetricRounds):
 
     def _traces(self, agent: Agent, rows: Rows) -> Array:
         """A random action says nothing of the policy, but in the warm-up there is nothing else."""
-        steps = agent.buffer.added - rows.used + jnp.arange(len(rows.filled))
+        steps = agent.buffer.added - rows.used + rows.times
         random = rows.steps.exploratory & (steps >= self.warmup_steps)
         return jnp.where(rows.linked & ~jnp.roll(random, -1), self.trace_decay, 0)
 

@@ -31,6 +31,7 @@ _EXPONENT_TIMES_DIMENSION = 5.5  # gradients say less of each direction when the
 _EXPONENTS = 0.35, 0.6  # the least and the greatest that this may give
 _TOTAL_NOISE = 0.8  # the norm of all actuators' noise together
 _FEW_OBSERVATIONS = 12  # up to here, whitening is mostly held back
+_USUAL_EPISODE = 200  # steps, where no limit is known
 _SHORTEST_DISCOUNT = 0.9
 _LONGEST_DISCOUNT = {"usual": 0.99, "actor": 0.996, "small": 0.997}  # that each fit can bear
 
@@ -81,7 +82,7 @@ def whitening_floor(observations: int) -> float:
 
 def least_squares(task: Task, given: Given) -> dict[str, Any]:
     steps, width = given["steps"], task.observations.domain.width
-    return _sizes(given, 384 if width <= 3 else 640, min(max(steps // 20, 1), 1000)) | {
+    return _sizes(task, given, 384 if width <= 3 else 640, min(max(steps // 20, 1), 1000)) | {
         "regularizer": 0.2,
         "novelty": 0.01 if width <= 2 else 0.003,
         # An unbounded space never runs out of unknown, so optimism there would never end.
@@ -174,7 +175,7 @@ def value_gradient(task: Task, given: Given) -> dict[str, Any]:
 
 def _metric_rounds(task: Task, given: Given, longest_discount: float) -> dict[str, Any]:
     steps = given["steps"]
-    return in_rounds(given, _capacity(task), min(max(steps // 10, 1), 250)) | {
+    return in_rounds(task, given, _capacity(task), min(max(steps // 10, 1), 250)) | {
         "warmup_steps": min(max(steps // 10, 10), 500, steps),
         "fits_a_doubling": 8,
         "discount": _discount((task.time_limit or np.inf) / 2, longest_discount),
@@ -182,21 +183,28 @@ def _metric_rounds(task: Task, given: Given, longest_discount: float) -> dict[st
     }
 
 
-def in_rounds(given: Given, capacity: int, fit_every: int) -> dict[str, Any]:
+def in_rounds(task: Task, given: Given, capacity: int, fit_every: int) -> dict[str, Any]:
     """For the rules on the Matérn kernel. They are frugal, so the held-out steps are too."""
     held_out = min(max(given["steps"] // 80, 1) * 8, 512)
-    return _sizes(given, capacity, fit_every) | {"kernel": "matern", "held_out_steps": held_out}
+    return _sizes(task, given, capacity, fit_every) | {
+        "kernel": "matern",
+        "held_out_steps": held_out,
+    }
 
 
-def _sizes(given: Given, capacity: int, fit_every: int) -> dict[str, Any]:
+def _sizes(task: Task, given: Given, capacity: int, fit_every: int) -> dict[str, Any]:
     """A dictionary that does not grow, and about ten evaluations, each right after a fit."""
     capacity = given.get("capacity", given.get("max_capacity", capacity))
     fit_every = given.get("fit_every", fit_every)
+    between = given["steps"] // 10
+    if task.copies > 1 and isinstance(task, HostTask) and not task.make:
+        # Evaluation borrows the one vector environment, and cuts its episodes short.
+        between = max(between, 2 * task.copies * (task.time_limit or _USUAL_EPISODE))
     return {
         "capacity": capacity,
         "max_capacity": capacity,
         "fit_every": fit_every,
-        "eval_every": fit_every * max(given["steps"] // (10 * fit_every), 1),
+        "eval_every": fit_every * max(between // fit_every, 1),
     }
 
 

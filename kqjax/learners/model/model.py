@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from kqjax.learners.model import regression, termination
+from kqjax.learners.model.constraints import Constraints
 from kqjax.learners.model.network import drawn
 from kqjax.learners.model.regression import Problem, Regression
 from kqjax.learners.model.termination import Termination
@@ -63,6 +64,7 @@ class Model(NamedTuple):
     reward: Regression  # from (s, a, s′)
     termination: Termination
     states: Range
+    constraints: Constraints
     move_spread: Array
     rewards: Range  # of the steps that its regression took, as one column
     final_rewards: Range  # of those that ended their episode
@@ -82,6 +84,7 @@ class Model(NamedTuple):
             both[1],
             ends,
             states,
+            Constraints.none(size),
             jnp.ones(size),
             rewards,
             final,
@@ -113,7 +116,8 @@ class Model(NamedTuple):
 
     def bounded(self, obs: Array) -> Array:
         margin = _MARGIN * (self.states.high - self.states.low)
-        return jnp.clip(obs, self.states.low - margin, self.states.high + margin)
+        obs = jnp.clip(obs, self.states.low - margin, self.states.high + margin)
+        return self.constraints.enforced(obs)
 
     def raw_reward(self, obs: Array, action: Array, next_obs: Array) -> tuple[Array, Array]:
         """Of a step that does not end its episode; and the doubt of it."""
@@ -150,10 +154,13 @@ def _inputs(obs: Array, action: Array, next_obs: Array) -> Array:
     return jnp.concatenate([obs, action, next_obs], -1)
 
 
-def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> tuple[Model, Array]:
+def fit(
+    last: Model, rows: Rows, key: Array, is_curved: Array | bool = True, evenness: float = 0.0
+) -> tuple[Model, Array]:
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
-    Unless it ``is_curved``, its dynamics are linear.
+    Unless it ``is_curved``, its dynamics are linear. Rewards within ``evenness`` root mean square
+    gaps of the best all get the fit's full attention, however rare they are.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
@@ -163,6 +170,7 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
     both = Range.of(jnp.concatenate([t.obs, t.next_obs]), jnp.tile(filled, 2))
     model = last._replace(
         states=both,
+        constraints=Constraints.of(rows),
         move_spread=moments(moves, filled)[1],
         rewards=Range.of(reward, taken),
         final_rewards=final,
@@ -182,7 +190,7 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
         _inputs(t.obs, t.action, t.next_obs),
         model.history(moves, t.action**2),
         jnp.pad(reward, ((0, 0), (0, moves.shape[1] - 1))),
-        _near_the_best(t.reward, taken),
+        _near_the_best(t.reward, taken, evenness),
         jnp.asarray(jnp.inf),  # a rare reward is no outlier
         jnp.asarray(True),
     )
@@ -199,9 +207,10 @@ def fit(last: Model, rows: Rows, key: Array, is_curved: Array | bool = True) -> 
     ), residuals[0]
 
 
-def _near_the_best(reward: Array, lasting: Array) -> Array:
+def _near_the_best(reward: Array, lasting: Array, evenness: float) -> Array:
     """Weights on the rewards' residuals. Fine control lives on small costs, so they count more."""
     gap = jnp.max(reward, where=lasting, initial=-jnp.inf) - reward
     scale = _PRECISE * jnp.median(gap[drawn(lasting, jnp.full(256, 0.5))])
+    scale = jnp.maximum(scale, evenness * jnp.sqrt(jnp.mean(gap**2, where=lasting)))
     scale = jnp.where(scale > 0, scale, jnp.max(gap, where=lasting, initial=1e-20))
     return jnp.where(lasting, scale / (gap + scale), 0)

@@ -5,6 +5,7 @@
 3. A linear fit is taken out. Each output of the rest gets its ridge by marginal likelihood, from
    one eigendecomposition. Optional inputs are used only for outputs whose likelihood they raise.
 4. The fit is made again with its outliers weighed down, so that a jump does not bend it.
+5. An output's fit is shrunk to a constant, as far as noise alone could have produced it.
 """
 
 from typing import Any, NamedTuple
@@ -29,11 +30,13 @@ from kqjax.rkhs.products import dot
 SAMPLES = 8  # from the posterior: enough to know a variance within a half
 _POOL = 1280  # rows that the metric is tuned on, and that atoms are chosen from
 _BATCH, _FOLDS, _FITTED_FOLDS = 320, 8, 5  # of a tuning step: five eighths predict the rest
+_RUN = 20  # rows in a row that share a fold. Any metric can predict a step from its neighbours
 _TUNING_STEPS, _TUNING_RATE = 20, 0.06  # a length scale can nearly double in one round
 _TUNING_RIDGE = 2e-3
 _EXACT = 1e-3  # of an output's spread; a smaller error counts as none
 _LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
 _LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
+_SIGNIFICANT = 3  # times what noise would explain: a fit that explains no more is dropped
 _POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data doubt sets in
 
 
@@ -101,14 +104,25 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
         first = linear_fit(linear * weights, targets * weights)
         rest = (targets - dot(linear, first)) * weights
         features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
-        theta, gain = _solve(gram, ridge.moment(features, rest, used), rest, filled, extra, signs)
+        moment = ridge.moment(features, rest, used)
+        theta, gain, freedom = _solve(gram, moment, rest, filled, extra, signs)
         fitted = ridge.times(features, theta, used) / jnp.where(weights > 0, weights, 1)
-        residuals = jnp.where(
-            filled[:, None], targets - dot(linear, first) - fitted[:, :-SAMPLES], 0
+        predicted = dot(linear, first) + fitted[:, :-SAMPLES]
+        level = jnp.sum(predicted * weights**2, 0) / (jnp.sum(weights**2) + 1e-20)
+        kept = _signal(
+            (predicted - level) * weights, (targets - predicted) * weights, freedom + size
         )
+        kept = jnp.where(jnp.isfinite(problem.outlier), kept, 1)
+        residuals = jnp.where(filled[:, None], targets - level - kept * (predicted - level), 0)
         doubt = jnp.sqrt(jnp.mean(fitted[pool, -SAMPLES:] ** 2))
         found = dot(root.T, theta).at[:atoms].multiply(problem.is_curved)
         found = found.at[atoms : atoms + size + 1, :-SAMPLES].add(first)
+        found = (
+            found.at[:, :-SAMPLES]
+            .multiply(kept)
+            .at[atoms + size, :-SAMPLES]
+            .add(level * (1 - kept))
+        )
         found *= jnp.concatenate([spread, jnp.full(SAMPLES, 1 / doubt)])
         lighter = _inliers(residuals, residuals[pool], problem.outlier)
         return problem.weights * lighter, found, residuals, gain, doubt**2
@@ -143,7 +157,7 @@ def tune(metric: Array, x: Array, targets: Array, uniform: Array) -> Array:
     def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (u, state), (rate, luck) = carry, inputs
         rows = ((luck * len(x)).astype(int) + stride * jnp.arange(_BATCH)) % len(x)
-        rows = rows.reshape(-1, _FOLDS).T.ravel()
+        rows = rows.reshape(-1, _FOLDS, _RUN).swapaxes(0, 1).ravel()
         now, pull_back = jax.vjp(changed, u)
         gradient = pull_back(held_out_gradient(now, x[rows], targets[rows]))[0]
         direction, state = ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), state)
@@ -188,8 +202,8 @@ def linear_fit(features: Array, targets: Array) -> Array:
 
 def _solve(
     gram: Array, moment: Array, targets: Array, filled: Array, extra: int, signs: Array
-) -> tuple[Array, Array]:
-    """θ for each output and each sample, and the gain from the last ``extra`` features."""
+) -> tuple[Array, Array, Array]:
+    """θ for outputs and samples, the last ``extra`` features' gain, and the degrees of freedom."""
     gram, count, total = jnp.tril(gram) + jnp.tril(gram, -1).T, filled.sum(), jnp.sum(targets**2, 0)
     # From what float32 can resolve up to the largest eigenvalue, in half decades.
     shares = 10 ** jnp.linspace(-7, 0, 15)[:, None, None]
@@ -201,21 +215,34 @@ def _solve(
         noise = total - jnp.sum(along**2 / (values + ridges), axis=1)
         noise = jnp.maximum(noise, _EXACT**2 * total + 1e-12)
         cost = jnp.log(noise) + jnp.log1p(values / ridges).sum(axis=1) / count
-        theta = dot(vectors, along / (values + ridges[cost.argmin(0), 0, 0]))
+        damped = values + ridges[cost.argmin(0), 0, 0]
+        theta = dot(vectors, along / damped)
         return (
             theta,
             cost.min(0),
             noise[cost.argmin(0), jnp.arange(len(total))] / count,
             dot(vectors, signs / jnp.sqrt(values + _POSTERIOR_RIDGE)),
+            jnp.sum(values / damped, axis=0),
         )
 
     ends = jnp.array([len(gram) - extra, len(gram)])
-    theta, cost, noise, samples = lax.map(
+    theta, cost, noise, samples, freedom = lax.map(
         within, jnp.arange(len(gram))[:, None] < ends[:, None, None]
     )
     helps = cost[0] - cost[1] > _LEAST_GAIN
     found = jnp.concatenate([jnp.where(helps, theta[1], theta[0]), samples[0]], 1)
-    return found, jnp.where(helps, noise[0] - noise[1], 0)
+    return found, jnp.where(helps, noise[0] - noise[1], 0), freedom[0]
+
+
+def _signal(fit: Array, residuals: Array, freedom: Array) -> Array:
+    """The share of each centred ``fit`` to keep, as in James and Stein's estimator.
+
+    A wandering set point follows from nothing. If chance ties it to the state, an actor tries to
+    steer the set point, and neglects the plant. The test allows for noise of changing size.
+    """
+    chance = _SIGNIFICANT * freedom * jnp.sum((fit * residuals) ** 2, axis=0)
+    share = chance / (jnp.sum(fit * (fit + residuals), axis=0) ** 2 + 1e-20)
+    return jnp.maximum(1 - share**2, 0)
 
 
 def _inliers(residuals: Array, sample: Array, outlier: Array) -> Array:

@@ -90,7 +90,7 @@ class Online(Rule):
             idle["decay_steps"] = "neither rate decays"
         return idle | ({"action_search": idle["ascent_steps"]} if "ascent_steps" in idle else {})
 
-    def lost_steps(self, steps: int) -> str | None:
+    def lost_steps(self, task: Task, steps: int) -> str | None:
         if self.warmup_steps < steps:
             return None
         return "all steps are warm-up steps, so nothing is learned. Raise steps"

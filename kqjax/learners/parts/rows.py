@@ -14,16 +14,35 @@ _ROUNDING = 8  # in units of the last place; XLA may compute an observation twic
 
 
 class Rows(NamedTuple):
-    """A buffer from its oldest row on, padded to whole blocks."""
+    """A buffer from its oldest row on, padded to whole blocks.
+
+    The rows of several environments are set apart, so that each episode's follow one another.
+    """
 
     steps: Transition
     used: Array  # how many are filled
+    ranks: Array | None = None  # of the rows in time, if that is not their order
 
     @classmethod
     def of(cls, buffer: Buffer) -> "Rows":
         oldest = jnp.where(buffer.added > buffer.size, buffer.added % buffer.size, 0)
         rows = ridge.in_blocks(jnp.roll(buffer.rows, -oldest, axis=0))
-        return cls(buffer.unpack(rows.reshape(-1, rows.shape[-1])), buffer.count)
+        rows = rows.reshape(-1, rows.shape[-1])
+        if buffer.sources is None:
+            return cls(buffer.unpack(rows), buffer.count)
+        sources = ridge.in_blocks(jnp.roll(buffer.sources, -oldest)).ravel()
+        empty = jnp.arange(len(rows)) >= buffer.count
+        ranks = jnp.argsort(jnp.where(empty, len(rows), sources), stable=True)
+        return cls(buffer.unpack(rows[ranks]), buffer.count, ranks)
+
+    @property
+    def times(self) -> Array:
+        """How many rows are older than each."""
+        return jnp.arange(len(self.steps.reward)) if self.ranks is None else self.ranks
+
+    def at_times(self, times: Array) -> Array:
+        """The rows that have these ``times``."""
+        return times if self.ranks is None else jnp.argsort(self.ranks)[times]
 
     @property
     def filled(self) -> Array:
@@ -67,8 +86,8 @@ class Rows(NamedTuple):
         """
         t, filled, index = self.steps, self.filled, jnp.arange(len(self.filled))
         ends = filled & ~self.linked
-        episodes_ago = ends.sum() - jnp.cumsum(ends) + ends
-        late = index >= self.used - self.used // _RECENT_SHARE
+        episodes_ago = (ends.sum() - jnp.cumsum(ends[self.at_times(index)]))[self.times] + ends
+        late = self.times >= self.used - self.used // _RECENT_SHARE
         recent = filled & (late | (episodes_ago <= _RECENT_EPISODES))
         low = jnp.min(t.obs, axis=0, where=recent[:, None], initial=jnp.inf)
         high = jnp.max(t.obs, axis=0, where=recent[:, None], initial=-jnp.inf)
@@ -78,4 +97,8 @@ class Rows(NamedTuple):
         kept = filled & ~(far & costly & ~t.terminal.any())
         used = kept.sum(dtype=self.used.dtype)
         source = jnp.searchsorted(jnp.cumsum(kept), index + 1)
-        return Rows(jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t), used)
+        steps = jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t)
+        if self.ranks is None:
+            return Rows(steps, used)
+        times = self.ranks.at[source].get(mode="fill", fill_value=len(index))
+        return Rows(steps, used, jnp.argsort(jnp.argsort(times, stable=True)))

@@ -23,18 +23,18 @@ from kqjax.learners.fitted.metric_rounds import asks_for_a_grid
 from kqjax.learners.model import model as models
 from kqjax.learners.model import validation
 from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form, unit_scale
-from kqjax.learners.model.network import Network
 from kqjax.learners.model.regression import linear_fit
 from kqjax.learners.model.validation import Errors
 from kqjax.learners.parts.metric import Shape
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal.actor import action_of, as_policy
-from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome, rehearse
-from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective, episode_returns
+from kqjax.learners.rehearsal.contest import Standing, contest
+from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome
+from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective
 from kqjax.learners.rehearsal.world import World
 from kqjax.learners.rounds import InRounds, concluded, evenly_spread, round_key
 from kqjax.policies.policy import Policy, table_of
-from kqjax.rkhs.domain import CATEGORY, Domain
+from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.kernels import KERNELS, Kernel
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
@@ -51,7 +51,6 @@ _PERSISTENCE, _TRACE_SHARE = (0.3, 0.8), (0.8, 1.0)
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
-_TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare two actors, and their steps
 _HELD_OUT = 128  # stretches
 _HIDDEN = 0.02  # of a move's variance: if the step before explains more, that is worth telling of
 _FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
@@ -62,13 +61,12 @@ class Own(NamedTuple):
     model: Model
     fitted_at: Array  # the step
     errors: Errors
-    learner: Learner
-    best: Network  # the actor that the policy is made from
+    standing: Standing
     noise: Array  # the size of exploration's, in half ranges
 
 
 class ModelBased(InRounds):
-    sweeps: int = setting(20, int, COUNT, traced=True)
+    sweeps: int = setting(25, int, COUNT, traced=True)
     action_step: float = setting(0.25, float, UNIT)
     action_smoothing: float = setting(0.15, float, "[0, inf)")
     action_noise: float = setting(0.25, float, "[0, inf)")
@@ -99,7 +97,7 @@ class ModelBased(InRounds):
         return (
             {name: own[name] for name in own.keys() - InRounds.specs().keys()}
             | super().defaults(task, given)
-            | task_classes.in_rounds(given, _atoms(task), period)
+            | task_classes.in_rounds(task, given, _atoms(task), period)
             | {
                 "discount": 1 - 1 / float(np.clip(task.time_limit or usual, least, most)),
                 "regularizer": 0.1,
@@ -113,7 +111,7 @@ class ModelBased(InRounds):
 
     @classmethod
     def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"sweeps": 25}  # a log gets few rounds
+        return {"sweeps": 30}  # a log gets few rounds
 
     def check(self, task: Task, steps: int) -> None:
         if not KERNELS[self.approximator.kernel].parabolic:
@@ -145,7 +143,8 @@ class ModelBased(InRounds):
         learner = self.learner(size, width)
         model, errors = Model.blank(size, width, _atoms(task)), Errors(*jnp.full(2, jnp.nan))
         best = jax.tree.map(jnp.zeros_like, learner.actor)
-        own = Own(key, model, jnp.int32(0), errors, learner, best, jnp.zeros(()))
+        standing = Standing(learner, best, jnp.array(False))
+        own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()))
         policy = _with_a_trend(agent.policy)
         return agent.replace(own=own, policy=policy, table=table_of(policy))
 
@@ -162,7 +161,7 @@ class ModelBased(InRounds):
 
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
         """The newest actor's, under noise of changing size: much informs, and little tests."""
-        domain, output = agent.policy.actions.domain, agent.own.learner.actor(obs)
+        domain, output = agent.policy.actions.domain, agent.own.standing.learner.actor(obs)
         phase = evenly_spread(agent.buffer.added // _NOISE_PERIOD)
         noise = agent.own.noise * (1 + _NOISE_SWING * (2 * phase - 1)) * draws
         middle, half = unit_scale(domain)
@@ -175,6 +174,7 @@ class ModelBased(InRounds):
         return {
             "model_error": own.errors.one_step,
             "model_drift": own.errors.many_steps,
+            "short_horizon": own.standing.is_short,
             "hidden_state": jnp.any(own.model.dynamics.gain > _HIDDEN),
         }
 
@@ -192,13 +192,12 @@ class ModelBased(InRounds):
         bounds = self.values.bounds(agent.rewards, domain)
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
         is_stuck = (searching == 1) & ~_went_further(own.model, model)
-        learner = select(is_stuck, _restarted(own.learner, keys[0]), own.learner)
-        learner, outcome = rehearse(world, learner, domain, course, keys[1])
-        best = better(world, own.best, learner.actor, domain)
-        policy = written(agent.policy, best, learner.critic, outcome, model)
+        last = select(is_stuck, _restarted(own.standing, keys[0]), own.standing)
+        standing, outcome = contest(world, last, domain, course, keys[1])
+        policy = written(agent.policy, standing, outcome, model)
 
         noise = self.action_noise * _falling(self.progress(step), _LAST_NOISE)
-        own = Own(own.key, model, step, errors, learner, best, noise)
+        own = Own(own.key, model, step, errors, standing, noise)
         sound = jnp.isfinite(policy.prior + policy.expansion.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 
@@ -224,30 +223,16 @@ class ModelBased(InRounds):
         )
 
 
-def better(world: World, incumbent: Network, challenger: Network, domain: Domain) -> Network:
-    """The actor that earns more in whole imagined episodes. A tie goes to the ``challenger``."""
-    uniform = (jnp.arange(_TRIALS) + 0.5) / _TRIALS
-    # One in four starts in the midst of an episode, in case few episodes were seen to start.
-    start = world.start(uniform, jnp.arange(_TRIALS) % 4 > 0)
-    both = jax.tree.map(lambda *x: jnp.stack(x), incumbent, challenger)
-    # Where episodes end early, a better actor's may be longer than any so far.
-    length = jnp.minimum(world.rows.longest_episode * (1 + world.model.can_end), _LONGEST_TRIAL)
-    old, new = episode_returns(world, both, domain, start, length, jnp.ones(())).mean(axis=1)
-    return select((old > new) & incumbent.transform.any(), incumbent, challenger)
-
-
-def written(
-    like: Policy, actor: Network, critic: Network, outcome: Outcome, model: Model
-) -> Policy:
+def written(like: Policy, standing: Standing, outcome: Outcome, model: Model) -> Policy:
     curvature = jnp.maximum(outcome.curvature, _FLATTEST * model.rewards.spread[0])
-    values = critic(outcome.obs)[:, 0]
-    return as_policy(like, actor, outcome.frame, outcome.obs, values, curvature)
+    values = standing.learner.critic(outcome.obs)[:, 0]
+    return as_policy(like, standing.best, outcome.frame, outcome.obs, values, curvature)
 
 
 def _tested(own: Own, rows: Rows, step: Array) -> Errors:
     """The last model's errors on the steps that came after it."""
     fresh = jnp.minimum(step - own.fitted_at, rows.used)
-    starts = rows.used - 1 - fresh * jnp.arange(_HELD_OUT) // _HELD_OUT
+    starts = rows.at_times(rows.used - 1 - fresh * jnp.arange(_HELD_OUT) // _HELD_OUT)
     return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
 
 
@@ -268,11 +253,13 @@ def _went_further(before: Model, after: Model) -> Array:
     return jnp.any(new > _FURTHER * old)
 
 
-def _restarted(learner: Learner, key: Array) -> Learner:
+def _restarted(standing: Standing, key: Array) -> Standing:
     """From a constant action. A gradient cannot lead out of a corner where nothing changes."""
+    learner = standing.learner
     actor, moments = jax.tree.map(jnp.zeros_like, (learner.actor, learner.moments))
     bias = jnp.where(jax.random.bernoulli(key, shape=actor.bias.shape), 1.0, -1.0)
-    return learner._replace(actor=actor.replace(bias=bias), moments=moments)
+    learner = learner._replace(actor=actor.replace(bias=bias), moments=moments)
+    return standing._replace(learner=learner)
 
 
 def _with_a_trend(policy: Policy) -> Policy:

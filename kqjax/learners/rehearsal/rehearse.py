@@ -127,7 +127,9 @@ def _improve(
     gradients = _undiscounted(seen, course.objective)
     moves = jnp.diff(jnp.clip(seen.outputs, -1, 1), axis=0) * ~domain.hot
     bends = jnp.diff(moves, axis=0, prepend=0, append=0)
-    wanted = _shortened(gradients) + _SMOOTHNESS * bends
+    # With no critic, a rollout's last steps see too little of what they lead to.
+    sight = jnp.where(course.objective.is_short, jnp.linspace(2, 0, STEPS).clip(max=1), 1)
+    wanted = sight[:, None, None] * _shortened(gradients) + _SMOOTHNESS * bends
     if course.anchor is not None:
         wanted += course.anchor[1] * (course.anchor[0](seen.obs) - seen.outputs)
     wanted = actors.within_limits(wanted, seen.outputs, domain)

@@ -23,6 +23,7 @@ class Objective(NamedTuple):
     trace_decay: Array
     bonus: Array  # on the model's doubt, in units of the reward. Below 0 it is a penalty
     bounds: tuple[Array, Array]  # of a value
+    is_short: Array | bool = False  # then no gradient comes from the critic
 
 
 class Rollouts(NamedTuple):
@@ -61,6 +62,7 @@ def imagine(
         doubt = (doubt + of_reward) / 2
         rewards += objective.bonus * lasts * jnp.minimum(jnp.log1p(doubt / _FAMILIAR), STRANGEST)
         values = softly_clipped(critic(next_obs)[..., 0], *objective.bounds)
+        values = jnp.where(objective.is_short, lax.stop_gradient(values), values)
         onward, trace = objective.discount * lasts, objective.trace_decay
         trace = trace * (jnp.arange(len(noise)) < len(noise) - 1)[:, None]
         found = returns(rewards + onward * (1 - trace) * values, onward * trace)

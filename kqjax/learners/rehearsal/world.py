@@ -44,7 +44,7 @@ class World(struct.PyTreeNode):
 
     @classmethod
     def of(cls, model: Model, rows: Rows, residuals: Array, **more: object) -> Self:
-        recent = jnp.arange(len(rows.filled)) >= (1 - _RECENT) * rows.used
+        recent = rows.times >= (1 - _RECENT) * rows.used
         weights = (rows.filled * jnp.where(recent, _RECENT_WEIGHT, 1), rows.firsts)
         pools = jnp.stack([drawn(x, jnp.full(_POOL, 0.5)) for x in weights])
         return cls(model, rows, residuals, model.histories(rows), rows.linked, pools, **more)

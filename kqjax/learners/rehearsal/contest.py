@@ -1,0 +1,67 @@
+"""Choosing the horizon, and the actor to keep, by whole imagined episodes.
+
+A long horizon needs the critic's slope. Where a plant's response is small beside its costs, that
+slope is mostly the critic's misfit, and an actor does better on the rollouts' own rewards. So each
+round rehearses both ways from the same start, and the way that won last gets most of the sweeps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kqjax.core.lanes import select
+from kqjax.learners.model.network import Network
+from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome, rehearse
+from kqjax.learners.rehearsal.rollouts import episode_returns
+from kqjax.learners.rehearsal.world import World
+from kqjax.rkhs.domain import Domain
+
+_RIVAL_SHARE = 5  # the way that lost gets one sweep in so many
+_MARGIN = (
+    0.02  # of the returns' spread. In a near tie, the long horizon is the surer in other states
+)
+_MOST_STARTS = 24  # trials that begin where an episode did. The others begin in the midst of one
+_TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare actors, and their steps
+
+
+class Standing(NamedTuple):
+    learner: Learner  # with the newest actor
+    best: Network  # the actor that has earned most
+    is_short: Array  # the horizon that won last
+
+
+def contest(
+    world: World, last: Standing, domain: Domain, course: Course, key: Array
+) -> tuple[Standing, Outcome]:
+    few = course.sweeps // _RIVAL_SHARE
+    # A search is paid in bonuses, which an episode's return does not count.
+    few = jnp.where(course.objective.bonus > 0, 0, few)
+    leads = last.is_short & (few > 0)
+
+    def one_way(is_short: Array) -> tuple[Learner, Outcome]:
+        sweeps = jnp.where(is_short == leads, course.sweeps - few, few)
+        objective = course.objective._replace(is_short=is_short)
+        return rehearse(
+            world, last.learner, domain, course._replace(sweeps=sweeps, objective=objective), key
+        )
+
+    both = lax.map(one_way, jnp.array([False, True]))
+    actors = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), last.best, both[0].actor)
+    earned = _earnings(world, actors, domain)
+    old, long, short = earned.mean(axis=1)
+    is_short = (short > long + _MARGIN * earned[1].std()) & (few > 0)
+    learner, outcome = jax.tree.map(lambda x: x[is_short.astype(int)], both)
+    keeps = (old > jnp.where(is_short, short, long)) & last.best.transform.any()
+    return Standing(learner, select(keeps, last.best, learner.actor), is_short), outcome
+
+
+def _earnings(world: World, actors: Network, domain: Domain) -> Array:
+    index, count = jnp.arange(_TRIALS), jnp.minimum(world.rows.firsts.sum(), _MOST_STARTS)
+    first = index < count
+    shares = jnp.where(first, (index + 0.5) / count, (index - count + 0.5) / (_TRIALS - count))
+    start = world.start(shares, first)
+    # Where episodes end early, a better actor's may be longer than any so far.
+    length = jnp.minimum(world.rows.longest_episode * (1 + world.model.can_end), _LONGEST_TRIAL)
+    return episode_returns(world, actors, domain, start, length, jnp.ones(()))

@@ -1,7 +1,7 @@
 """Where a fit's time goes, and how near its matrix products come to the core's peak.
 
-One core; needs a quiet machine. The times are those of JAX's profiler, for one round on a full
-buffer. The peak is the best of NumPy's and XLA's products of two large square matrices.
+One core; needs a quiet machine. The times are those of JAX's profiler, for one round on 8,000
+rows. The peak is the best of NumPy's and XLA's products of two large square matrices.
 """
 
 import collections
@@ -17,8 +17,9 @@ import numpy as np
 
 import kqjax
 from benchmarks.support import common
+from kqjax.engines.engine import PLAIN
 
-CASES = {"least-squares": "pendulum", "learned-metric": "Pendulum-v1"}
+CASES = {"model-based": "Pendulum-v1", "least-squares": "pendulum", "learned-metric": "Pendulum-v1"}
 _SHAPE = re.compile(r"^\s*(?:ROOT )?%(\S+) = \w+\[([\d,]*)\]", re.MULTILINE)
 _DOT = re.compile(r"%(\S+) = \S+ dot\(%([^,]+),.*?lhs_contracting_dims=\{(\d)\}")
 _CALL = re.compile(r"%(\S+) = .* fusion\(.*calls=%([\w.-]+)")
@@ -46,13 +47,14 @@ def products(program: str) -> dict[str, tuple[str, int]]:
     return found | {name: found[body] for name, body in _CALL.findall(program) if body in found}
 
 
-def measure(source: str) -> dict[str, Any]:
+def measure(rule: str) -> dict[str, Any]:
     common.set_up(1)
-    config = common.model_free(source)
+    config = kqjax.configure(CASES[rule], rule=rule, steps=8000)
     state = kqjax.init(config, jax.random.key(common.FIRST_SEED))
     state = kqjax.advance(config, state, config.steps)[0]
     args = (config.plan.rule, state.agent, state.step, True)
-    fit = jax.jit(lambda rule, *rest: rule.consolidate(*rest)).lower(*args).compile()
+    options = PLAIN if config.plan.rule.is_large else {}
+    fit = jax.jit(lambda rule, *rest: rule.consolidate(*rest)).lower(*args).compile(options)
     whole = min(timeit.repeat(lambda: jax.block_until_ready(fit(*args)), number=1, repeat=5))
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
@@ -76,10 +78,7 @@ def main() -> None:
     args = common.parser(__doc__).parse_args()
     common.set_up(1)
     function = "benchmarks.engines.fit_profile:measure"
-    results = {
-        rule: common.show(rule, common.isolated(function, source, cores=1))
-        for rule, source in CASES.items()
-    }
+    results = {rule: common.show(rule, common.isolated(function, rule, cores=1)) for rule in CASES}
     common.save(args.results, "fit_profile", results)
 
 

@@ -8,6 +8,7 @@ import functools
 import time
 import warnings
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -15,37 +16,46 @@ import kqjax
 from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 
-FIRST_SEED = 210
+FIRST_SEED = 220
+_DOUBLE, _CAR = "InvertedDoublePendulum-v5", "MountainCarContinuous-v0"
 
 
 class Case(NamedTuple):
     task: str
     steps: int
     seeds: int = 5
-    settings: tuple[tuple[str, Any], ...] = ()  # only to turn a part off
+    without: str = ""  # one of PARTS
 
     def __str__(self) -> str:
-        return ", ".join([self.task, str(self.steps), *(f"{k}={x}" for k, x in self.settings)])
+        return f"{self.task}, {self.steps}" + f", without {self.without}" * bool(self.without)
 
 
-_PARTS = (("trace_decay", 0), ("metric_exponent", 0), ("discount", 0.9))
+# Each part is turned off by a patch of the code, and tried on the task that called for it.
+PARTS = {
+    "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, "series motor", 3000),
+    "shrinking": ("model.regression._SIGNIFICANT", 0, "series motor", 3000),
+    "held-out stretches": ("model.regression._RUN", 1, "motor", 3000),
+    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, _DOUBLE, 10_000),
+    "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, "pendulum-swingup", 25_000),
+    "the bonus": ("rehearsal.model_based._searching", lambda _: 0.0, _CAR, 15_000),
+}
 GROUPS = {
     "plants": [Case(name, 3000) for name in plants.PLANTS],
     "pendulums": [
         Case("Pendulum-v1", 1000),
         Case("Pendulum-v1", 8000),
-        Case("InvertedDoublePendulum-v5", 2500),
+        Case(_DOUBLE, 2500),
         Case("InvertedPendulum-v5", 2500),
     ],
     "classic": [
-        Case("MountainCarContinuous-v0", 15_000),
+        Case(_CAR, 15_000),
         Case("benchmarks.tasks.linear_quadratic:LinearQuadratic", 15_000, 3),
         Case("FrozenLake-v1", 15_000, 3),
-        Case("InvertedDoublePendulum-v5", 10_000, 3),
+        Case(_DOUBLE, 10_000),
     ],
     "suite": [Case(name, 25_000, 3) for name in control_suite.TASKS],
-    "short": [Case(name, 1000) for name in plants.TUNED],
-    "ablations": [Case("tanks", 3000, 3, (part,)) for part in _PARTS],
+    "short": [Case(name, 1000) for name in list(plants.TUNED)[:4]],
+    "ablations": [Case(*part[2:], 3, name) for name, part in PARTS.items()],
 }
 
 
@@ -85,14 +95,14 @@ def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
     return {"seed": seed, "rule": config.rule, **rounded, "warnings": summary["warnings"]}
 
 
-def measure(task: str, steps: int, seeds: int, settings: list) -> list[dict[str, Any]]:
+def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, Any]]:
     common.set_up(1)
     warnings.simplefilter("ignore")
-    case = Case(task, steps, seeds, tuple(map(tuple, settings)))
+    case = Case(task, steps, seeds, without)
+    if without:
+        mock.patch(f"kqjax.learners.{PARTS[without][0]}", PARTS[without][1]).start()
     # Evaluation does not touch training. It is thinned only to save time.
-    config = kqjax.configure(
-        source(task), steps=steps, eval_every=steps // 4, eval_episodes=3, **dict(settings)
-    )
+    config = kqjax.configure(source(task), steps=steps, eval_every=steps // 4, eval_episodes=3)
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)

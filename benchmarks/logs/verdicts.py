@@ -17,7 +17,7 @@ import kqjax
 from benchmarks.support import common, recording, yardsticks
 from benchmarks.tasks import plants
 
-FIRST_SEED, ROWS, LONG_LOG = 200, 3000, 20_000
+FIRST_SEED, ROWS, LONG_LOG = 220, 3000, 20_000
 # A PI's strength, the noise on its actions, and the share of the rows.
 LOGGERS = {
     "weak PI": (0.15, 0.05, 1),
@@ -28,8 +28,9 @@ LOGGERS = {
 }
 # The noise that spoils each trained policy, and the steps that train it.
 TRAINED = {"InvertedDoublePendulum-v5": (0.35, 2500), "Hopper-v5": (0.4, 20_000)}
-JOBS = {name: [("weak PI", 5), *((x, 1) for x in list(LOGGERS)[1:])] for name in plants.TUNED}
-JOBS |= {name: [("trained", 2)] for name in TRAINED} | {"Pendulum-v1": [("random", 3)]}
+PLANTS = ("heaters", "motor", "tanks", "reactor")
+JOBS = {name: [("weak PI", 5), *((x, 1) for x in list(LOGGERS)[1:])] for name in PLANTS}
+JOBS |= {name: [("trained", 3)] for name in TRAINED} | {"Pendulum-v1": [("random", 3)]}
 
 
 def of_a_plant(task: str, logger: str, seed: int) -> tuple[dict, float, Any]:

@@ -133,11 +133,12 @@ TUNED: dict[str, Callable[[], Any]] = {
     "tanks": functools.partial(Process, _TANKS),
     "motor": functools.partial(Drive, "Cont-CC-PermExDc-v0", "i"),
     "heaters": TwoHeaters,
+    "series motor": functools.partial(Drive, "Cont-CC-SeriesDc-v0", "i"),
 }
 # These had no part in choosing the defaults.
 PLANTS = TUNED | {
     "extraction column": functools.partial(Process, _COLUMN),
-    "series motor": functools.partial(Drive, "Cont-CC-SeriesDc-v0", "i"),
+    "shunt motor": functools.partial(Drive, "Cont-CC-ShuntDc-v0", "i_a"),
     "separately excited motor": functools.partial(Drive, "Cont-CC-ExtExDc-v0", "i_a", "i_e"),
 }
 # A row for each actuator: its bias, its gain on each error, then its gain on each error's sum.
@@ -147,6 +148,7 @@ GAINS = {
     "motor": [[0.272, 0.644, 0.053]],
     "heaters": [[-0.495, 3.947, -0.836, 0.369, -0.28], [-0.637, 1.298, 2.851, 0.378, 0.259]],
     "extraction column": [[-0.56, 0.362, 0.782], [-0.069, -0.225, -0.733]],
+    "shunt motor": [[0.0, 0.635, 0.059]],
     "series motor": [[0.024, 176.85, 10.73]],
     "separately excited motor": [
         [0.013, 0.563, -0.04, 0.283, 0.032],

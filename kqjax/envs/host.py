@@ -104,7 +104,7 @@ def episode_seed(entropy: tuple[int, ...], episode: int) -> int:
 
 
 def observed(task: Task, reading: Any, last: Any = None, action: Any = None) -> np.ndarray:
-    """The observation once ``action`` has led from ``last`` to ``reading``, or an episode's first."""
+    """Once ``action`` has led from ``last`` to ``reading``; or else an episode's first."""
     code = np.array(observe(task.bare, reading, np))  # a copy: environments reuse their arrays
     domain, memory = task.observations.domain, task.memory
     if memory:

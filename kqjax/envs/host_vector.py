@@ -32,7 +32,7 @@ class HostEnvs:
         self._lengths[:] = 0
 
     def step(self, codes: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        """Each one's outcome, and flags for those that took a step, and did not spend it on a reset."""
+        """Each one's outcome, and flags for those that did not spend this step on a reset."""
         env, task, vector = self.env, self.task, self.env.vector
         space, stepped = vector.single_action_space, ~env.is_resetting
         actions = [task.actions.decode(code, np) for code in codes]

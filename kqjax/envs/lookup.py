@@ -186,8 +186,8 @@ def _from_object(env: Any, origin: Origin) -> Task:
     if hasattr(env, "step") and hasattr(env, "reset"):
         cure = ". Subclass gymnasium.Env, or wrap an old Gym environment with Shimmy"
     raise InputError(
-        f"a {type(env).__name__} is neither a gymnax nor a Gymnasium environment, nor one of Brax or "
-        f"Playground{cure}"
+        f"a {type(env).__name__} is neither a gymnax nor a Gymnasium environment, nor one of "
+        f"Brax or Playground{cure}"
     )
 
 

@@ -80,7 +80,7 @@ def improved(
     rule: ModelBased, like: Policy, world: Plant, learner: Learner, trust: float, anchor: float
 ) -> tuple[list[Policy], list[float]]:
     """The policies of the ``learner``'s actor and of the best that it led to, and the losses."""
-    first, standing = learner.actor, Standing(learner, learner.actor, jnp.array(False))
+    first, standing = learner.actor, Standing.of(learner, learner.actor)
     losses: list[float] = []
     policies: list[Policy] = []
     for number in range(-1, ROUNDS):  # the first only fits the clone's value

@@ -8,6 +8,7 @@ import numpy as np
 _CLEAR = 0.02
 _LATE = 0.75  # of the steps: the evaluations from here on are the recent ones
 _FAST = 0.25  # of the whole gain over the baselines, made since then
+_LOST = 0.3  # of the best gain; less may be the luck of a few episodes
 
 
 def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule: str) -> list[str]:
@@ -37,6 +38,12 @@ def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule:
             f"is no better than constant or random actions: it earns {final:.4g}, and they earn "
             f"{constant:.4g} and {random:.4g}. Train for longer, check that the observations "
             f'show what the reward depends on, or try rule = "{other}"'
+        )
+    elif np.nanmax(returns) - final > _LOST * (np.nanmax(returns) - floor):
+        found.append(
+            f"has lost much of what it had learned: it earns {final:.4g}, and earned "
+            f"{np.nanmax(returns):.4g} at step {steps[np.nanargmax(returns)]}. Resume it for some "
+            "more steps, or use another seed"
         )
     elif len(earlier) > 1 and _is_rising(final, earlier.max(), floor):
         found.append(

@@ -77,9 +77,10 @@ def test_a_class_gets_a_process_for_each_environment_and_resumes(tmp_path):
     config = kqjax.configure(Homing, **QUICK, num_envs=3)
     kqjax.train(config, out=tmp_path, callback=lambda row: True)
     run = kqjax.resume(tmp_path, env=Homing)
-    assert final_miss(run.policy(), Homing()) < 0.15
-    alone = kqjax.train(kqjax.configure(Homing, **QUICK)).summary["results"][0]
-    assert run.summary["results"][0]["constant_return"] == pytest.approx(alone["constant_return"])
+    alone = kqjax.train(kqjax.configure(Homing, **QUICK))
+    ours, theirs = (x.summary["results"][0] for x in (run, alone))
+    assert ours["constant_return"] == pytest.approx(theirs["constant_return"]), "the same starts"
+    assert ours["eval_return"] > 0.5 * ours["constant_return"], "half the cost"
 
 
 def test_a_change_that_other_processes_cannot_see_keeps_the_environments_here(monkeypatch):

@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import kqjax
 from kqjax.envs.spaces import Numbers
 from kqjax.learners import replay
 from kqjax.learners.model import model as models
 from kqjax.learners.model import network, regression, validation
+from kqjax.learners.model.constraints import Constraints
 from kqjax.learners.model.network import Frame, Move, Network
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal import actor, model_based, rollouts
+from kqjax.learners.rehearsal import actor, contest, rollouts
 from kqjax.learners.rehearsal.world import Place, World
 from kqjax.policies.policy import Policy, greedy_codes
 from kqjax.rkhs.domain import Domain
@@ -135,10 +137,11 @@ def test_the_logged_actions_give_the_logged_episode_however_poor_the_model(world
     np.testing.assert_allclose(place.obs, t.obs[first + 8], atol=1e-4)
 
 
-def test_a_rollouts_returns_and_gradients(world):
+@pytest.mark.parametrize("is_short", [False, True])
+def test_a_rollouts_returns_and_gradients(world, is_short):
     policy, critic = random_network(2, 4, 1), random_network(2, 4, 1, seed=1)
     start, zeros = world.start(jnp.array([0.3]), jnp.array([True])), jnp.zeros((4, 1, 1))
-    objective = rollouts.Objective(0.9, 0.7, 0.0, (-np.inf, np.inf))
+    objective = rollouts.Objective(0.9, 0.7, 0.0, (-np.inf, np.inf), is_short)
     found, _ = jax.jit(rollouts.imagine, static_argnums=3)(
         world, policy, critic, ACTIONS, objective, start, zeros, zeros[..., 0]
     )
@@ -151,6 +154,7 @@ def test_a_rollouts_returns_and_gradients(world):
                 world.payoff(place, action, after.obs),
                 critic(after.obs)[:, 0],
             )
+            value = jax.lax.stop_gradient(value) if is_short else value
             return reward + 0.9 * lasts * (
                 value if t == 3 else 0.3 * value + 0.7 * onward(after, t + 1)
             )
@@ -162,12 +166,47 @@ def test_a_rollouts_returns_and_gradients(world):
     np.testing.assert_allclose(found.gradients, gradient, rtol=1e-3, atol=1e-6)
 
 
-def test_a_worse_actor_does_not_replace_a_better_one(world):
+def test_a_worse_actor_does_not_replace_a_better_one_and_stalls_are_counted(world):
+    rule = kqjax.configure("Pendulum-v1", capacity=8, sweeps=1, action_step=0).plan.rule
     still = Network.zero(2, 4, 1).replace(transform=jnp.eye(2))
     good = still.replace(slopes=jnp.array([[1.0], [-3.0]]))
-    choose = jax.jit(model_based.better, static_argnums=3)
+    course = rule.course(1.0, 0.0, jnp.zeros(()), (-jnp.inf, jnp.inf))
+    play = jax.jit(contest.contest, static_argnums=2)
+
+    def after(world, best, newest):
+        last = contest.Standing.of(rule.learner(2, 1)._replace(actor=newest), best)
+        return play(world, last, ACTIONS, course, jax.random.key(0))[0]
+
     for pair in ((good, still), (still, good)):
-        np.testing.assert_array_equal(choose(world, *pair, ACTIONS).slopes, good.slopes)
+        np.testing.assert_allclose(after(world, *pair).best.slopes, good.slopes)
+    seen = world.model.rewards
+    for high, stalls in ((seen.high, 0), (seen.high + 50, 1)):
+        model = world.model._replace(rewards=seen._replace(high=high), can_end=jnp.array(False))
+        assert after(world.replace(model=model), good, good).stalls == stalls
+
+
+def test_what_nothing_foretells_is_not_predicted(world):
+    t, rng = world.rows.steps, np.random.default_rng(0)
+    # Some stretches are far noisier than others, as with a set point that wanders.
+    noise = rng.normal(size=len(t.obs)) * np.repeat(10 ** rng.uniform(-3, -1, 16), 64)
+    rows = world.rows._replace(
+        steps=t._replace(next_obs=t.next_obs.at[:, 0].set(t.obs[:, 0] + noise))
+    )
+    model = fit(world.model, rows, jax.random.key(0))[0]
+    move = model.step(t.obs, t.action, model.histories(rows))[0][:COUNT]
+    assert np.ptp(move[:, 0]) < 1e-6
+    assert np.median(np.abs(move - true_move(t.obs, t.action)[:COUNT])[:, 1]) < 1e-3
+
+
+def test_imagined_states_keep_to_circles_and_rests():
+    angle, free = np.random.default_rng(0).uniform(-1, 1, (2, 401))
+    force = 8.0 * (np.arange(401) % 20 == 7)
+    states = np.c_[2 * np.sin(angle), free, 2 * np.cos(angle), force, -free]
+    table = jnp.array(np.c_[states[:-1], states[1:], np.zeros((400, 4))], float)
+    found = Constraints.of(Rows.of(replay.Buffer(table, jnp.int32(400), None, 5)))
+    off = jnp.array([[3.0, 0.7, 4.0, 0.5, 0.1], [0.0, 0.0, 1.0, 6.0, 0.0]])
+    expected = [[1.2, 0.7, 1.6, 0, 0.1], [0, 0, 2, 6, 0]]
+    np.testing.assert_allclose(found.enforced(off), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,34 @@ def test_the_models_doubt_finds_a_distant_reward_and_a_run_without_it_says_so():
     assert "never saw a reward" in trained(Distant, steps=1200, optimism=0)[1]
 
 
+class Sluggish(Homing):
+    """x responds little beside the wandering of its set point, and the last action is observed."""
+
+    observation_space, length = gymnasium.spaces.Box(-np.inf, np.inf, (3,)), 150
+
+    def reset(self, *, seed=None, options=None):
+        self.last = 0.0
+        super().reset(seed=seed)
+        self.x, self.goal = 0.0, self.x / 2
+        return self.observe(), {}
+
+    def step(self, action):
+        self.x, self.last, self.time = self.x + 0.01 * action[0], action[0], self.time + 1
+        reward = -abs(self.x - self.goal)
+        self.goal = np.clip(self.goal + 0.03 * self.np_random.normal(), -0.5, 0.5)
+        return self.observe(), reward, False, self.time >= self.length, {}
+
+    def observe(self):
+        return np.float32([self.x, self.last, self.goal])
+
+
+def test_a_sluggish_plant_is_driven_toward_its_wandering_set_point():
+    policy = trained(Sluggish, steps=1200, sweeps=15)[0].policy()
+    x, gap = (grid.ravel() for grid in np.meshgrid([-0.2, 0, 0.2], [-0.3, -0.15, 0.15, 0.3]))
+    pushes = np.asarray(policy(np.c_[x, 0 * x, x + gap]))[:, 0] * np.sign(gap)
+    assert pushes.min() > 0.3 and pushes.mean() > 0.8
+
+
 class Lagging(Homing):
     """An action arrives a step late."""
 
@@ -123,6 +151,7 @@ def test_memory_on_a_device_holds_the_last_change_and_action():
         ([0, 0, 0, 0], 0, 0, "no better than"),
         ([20, 30, 100, 500], 20, 10, "still improving"),
         ([-9, -8, -4, -1], -900, -800, "still improving"),
+        ([20, 900, 950, 300], 20, 10, "has lost much"),
         ([20, 900, 100, 950], 20, 10, ""),
     ],
 )

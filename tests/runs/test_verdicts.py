@@ -61,6 +61,13 @@ def test_a_useless_log_gets_a_plain_no(frame, reason, tmp_path):
     assert any(reason in line for line in report["warnings"])
 
 
+def test_a_good_loggers_few_transients_are_not_passed_over(tmp_path):
+    """It leaves nothing to gain: nearly all its cost is in each episode's first two rows."""
+    report = fitted(weak_logger(noise=0.02, gain=2), tmp_path, reward="r")[1]["verdict"]
+    assert report["outcome"] != "better"
+    assert report["policy_return"] == pytest.approx(report["logger_return"], rel=0.15)
+
+
 def step_test():
     plates = sensors = np.array([21.0, 20.0])
     powers, rows = [(0, 0), (100, 0), (100, 60), (10, 60), (10, 90), (60, 90), (60, 20)], []

@@ -22,6 +22,7 @@ _RIVAL_SHARE = 5  # the way that lost gets one sweep in so many
 _MARGIN = (
     0.02  # of the returns' spread. In a near tie, the long horizon is the surer in other states
 )
+_FAR, _HEADWAY = 0.35, 0.05  # of the rewards' range; and of that distance, made up in a round
 _MOST_STARTS = 24  # trials that begin where an episode did. The others begin in the midst of one
 _TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare actors, and their steps
 
@@ -30,6 +31,13 @@ class Standing(NamedTuple):
     learner: Learner  # with the newest actor
     best: Network  # the actor that has earned most
     is_short: Array  # the horizon that won last
+    stalls: (
+        Array  # rounds in a row that left the best actor far from the best reward, and no nearer
+    )
+
+    @classmethod
+    def of(cls, learner: Learner, best: Network) -> "Standing":
+        return cls(learner, best, jnp.array(False), jnp.int32(0))
 
 
 def contest(
@@ -49,19 +57,24 @@ def contest(
 
     both = lax.map(one_way, jnp.array([False, True]))
     actors = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), last.best, both[0].actor)
-    earned = _earnings(world, actors, domain)
+    earned, length = _earnings(world, actors, domain)
     old, long, short = earned.mean(axis=1)
     is_short = (short > long + _MARGIN * earned[1].std()) & (few > 0)
     learner, outcome = jax.tree.map(lambda x: x[is_short.astype(int)], both)
     keeps = (old > jnp.where(is_short, short, long)) & last.best.transform.any()
-    return Standing(learner, select(keeps, last.best, learner.actor), is_short), outcome
+    best, seen = select(keeps, last.best, learner.actor), world.model.rewards
+    lacking = length * seen.high[0] - old
+    is_far = (lacking > _FAR * length * (seen.high - seen.low)[0]) & ~world.model.can_end
+    stalls = (last.stalls + 1) * (is_far & (jnp.maximum(short, long) - old < _HEADWAY * lacking))
+    return Standing(learner, best, is_short, stalls), outcome
 
 
-def _earnings(world: World, actors: Network, domain: Domain) -> Array:
+def _earnings(world: World, actors: Network, domain: Domain) -> tuple[Array, Array]:
+    """Each actor's returns, and the episodes' length."""
     index, count = jnp.arange(_TRIALS), jnp.minimum(world.rows.firsts.sum(), _MOST_STARTS)
     first = index < count
     shares = jnp.where(first, (index + 0.5) / count, (index - count + 0.5) / (_TRIALS - count))
     start = world.start(shares, first)
     # Where episodes end early, a better actor's may be longer than any so far.
     length = jnp.minimum(world.rows.longest_episode * (1 + world.model.can_end), _LONGEST_TRIAL)
-    return episode_returns(world, actors, domain, start, length, jnp.ones(()))
+    return episode_returns(world, actors, domain, start, length, jnp.ones(())), length

@@ -51,6 +51,7 @@ _PERSISTENCE, _TRACE_SHARE = (0.3, 0.8), (0.8, 1.0)
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
+_PATIENCE, _LAST_RESTART = 3, 0.75  # stalled rounds before a fresh start, up to this share of a run
 _HELD_OUT = 128  # stretches
 _HIDDEN = 0.02  # of a move's variance: if the step before explains more, that is worth telling of
 _FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
@@ -143,7 +144,7 @@ class ModelBased(InRounds):
         learner = self.learner(size, width)
         model, errors = Model.blank(size, width, _atoms(task)), Errors(*jnp.full(2, jnp.nan))
         best = jax.tree.map(jnp.zeros_like, learner.actor)
-        standing = Standing(learner, best, jnp.array(False))
+        standing = Standing.of(learner, best)
         own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()))
         policy = _with_a_trend(agent.policy)
         return agent.replace(own=own, policy=policy, table=table_of(policy))
@@ -192,6 +193,7 @@ class ModelBased(InRounds):
         bounds = self.values.bounds(agent.rewards, domain)
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
         is_stuck = (searching == 1) & ~_went_further(own.model, model)
+        is_stuck |= (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
         last = select(is_stuck, _restarted(own.standing, keys[0]), own.standing)
         standing, outcome = contest(world, last, domain, course, keys[1])
         policy = written(agent.policy, standing, outcome, model)
@@ -255,11 +257,9 @@ def _went_further(before: Model, after: Model) -> Array:
 
 def _restarted(standing: Standing, key: Array) -> Standing:
     """From a constant action. A gradient cannot lead out of a corner where nothing changes."""
-    learner = standing.learner
-    actor, moments = jax.tree.map(jnp.zeros_like, (learner.actor, learner.moments))
-    bias = jnp.where(jax.random.bernoulli(key, shape=actor.bias.shape), 1.0, -1.0)
-    learner = learner._replace(actor=actor.replace(bias=bias), moments=moments)
-    return standing._replace(learner=learner)
+    learner = jax.tree.map(jnp.zeros_like, standing.learner)
+    bias = jnp.where(jax.random.bernoulli(key, shape=learner.actor.bias.shape), 1.0, -1.0)
+    return Standing.of(learner._replace(actor=learner.actor.replace(bias=bias)), standing.best)
 
 
 def _with_a_trend(policy: Policy) -> Policy:

@@ -13,9 +13,9 @@ from benchmarks.support import common
 
 FIRST_SEED = 220
 STEPS = {
-    "playground:CartpoleSwingup": 15_000,
     "playground:CartpoleBalance": 5000,
-    "playground:PendulumSwingup": 15_000,
+    "playground:CartpoleSwingup": 10_000,
+    "playground:PendulumSwingup": 10_000,
     "brax:inverted_double_pendulum": 5000,
 }
 
@@ -38,8 +38,11 @@ def measure(task: str) -> dict[str, Any]:
 
 
 def on_core(task: str, core: int) -> Any:
-    found = common.isolated("benchmarks.engines.suites:measure", task, cores=1, first=core)
-    return common.show(task, found)
+    function = "benchmarks.engines.suites:measure"
+    run = functools.partial(common.isolated, function, task, cores=1, first=core)
+    return common.show(
+        task, common.remembered(f"suites/{task.replace(':', '-')}", STEPS[task], run)
+    )
 
 
 def main() -> None:

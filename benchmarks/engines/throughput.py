@@ -10,7 +10,7 @@ import jax
 import kqjax
 from benchmarks.support import common
 
-STEPS = {"paper-16": 20_000, "pendulum": 1000}
+STEPS = {"paper-16": 20_000, "pendulum": 1000, "Pendulum-v1": 500}
 
 
 def rate(name: str, seeds: int, batching: str, **settings: int) -> int:

@@ -17,6 +17,7 @@ from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 
 FIRST_SEED = 220
+_FRESH_SEED = 230  # on Mountain Car, seeds from 220 had a part in mending the search
 _DOUBLE, _CAR = "InvertedDoublePendulum-v5", "MountainCarContinuous-v0"
 
 
@@ -103,11 +104,12 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
         mock.patch(f"kqjax.learners.{PARTS[without][0]}", PARTS[without][1]).start()
     # Evaluation does not touch training. It is thinned only to save time.
     config = kqjax.configure(source(task), steps=steps, eval_every=steps // 4, eval_episodes=3)
+    first = _FRESH_SEED if task == _CAR else FIRST_SEED
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
         )
-        for x in range(FIRST_SEED, FIRST_SEED + seeds)
+        for x in range(first, first + seeds)
     ]
 
 

@@ -137,21 +137,25 @@ def on_core(task: str, core: int) -> dict[str, Any]:
 
 
 def plot(results: dict[str, Any], path: Path) -> None:
-    figure = Figure(figsize=(11, 6), layout="constrained")
-    for panel, (task, sides) in zip(figure.subplots(2, 3).flat, results.items(), strict=True):
+    rows = -(-len(results) // 3)
+    figure = Figure(figsize=(11, 3 * rows), layout="constrained")
+    for number, (task, sides) in enumerate(results.items()):
+        panel = figure.add_subplot(rows, 3, number + 1)
         for color, (side, result) in zip(("C1", "C0", "C2"), sides.items(), strict=False):
             for i, curve in enumerate(map(np.array, result["curves"])):
                 panel.plot(*curve.T[1:], color=color, linewidth=1, label=None if i else side)
         panel.axhline(CASES[task].goal, color="gray", linestyle="--", linewidth=1)
         panel.set(title=task, xlabel="seconds of training", ylabel="greedy return", xscale="log")
-    panel.legend()
+        panel.legend(fontsize="small")
     figure.savefig(path, dpi=90)
 
 
 def main() -> None:
-    args = common.parser(__doc__).parse_args()
-    found = common.on_each_core([functools.partial(on_core, task) for task in CASES])
-    results = dict(zip(CASES, found, strict=True))
+    parser = common.parser(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=CASES, default=list(CASES))
+    args = parser.parse_args()
+    found = common.on_each_core([functools.partial(on_core, task) for task in args.tasks])
+    results = dict(zip(args.tasks, found, strict=True))
     common.save(args.results, "versus_sac", results)
     plot(results, common.PICTURES / "versus-sac.png")
 

@@ -1,6 +1,7 @@
 """One log, split and modelled: what a fit rehearses in, and what its verdict rests on."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ _HALF_TRUST = 0.1  # the model's error from which on the actor is pulled toward 
 _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
 _FLATTERY = 0.25  # of the logger's mean shortfall from its best reward
+_WORTH_THE_RISK = 0.1  # the least gain over the clone, for which it is left
 _BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
 
 
@@ -77,21 +79,28 @@ class Study:
                 "an action follows from the observations alone, so its effect cannot be told from "
                 "theirs. Log with noise or steps added to the actions"
             )
-        gains = [verdict.gains(*self._evidence(x)[:2])[0].min() for x in (clone, best)]
+        evidence = [self._evidence(x) for x in (clone, best)]
+        gains = [verdict.gains(*x[:2])[0].min() for x in evidence]
+        margin = gains[1] - evidence[1].slack - gains[0]
         trusted = self.model_error <= verdict.MOST_DRIFT and not obstacles
         trusted = trusted and self._reward_is_predictable()
-        keeps_the_clone = copied and not (trusted and gains[1] > gains[0])
+        keeps_the_clone = copied and not (trusted and margin > _WORTH_THE_RISK)
         policy, origin = (clone, "clone") if keeps_the_clone else (best, "rehearsal")
         return policy, losses, obstacles, origin
 
-    def verdict(self, policy: Policy, obstacles: list[str], remarks: list[str]) -> Verdict:
+    def verdict(
+        self, policy: Policy, origin: str, obstacles: list[str], remarks: list[str]
+    ) -> Verdict:
         obstacles = obstacles + _set_points_out_of_range(self.log)
         if not self._reward_is_predictable():
             obstacles.append(
                 "its rewards do not follow from its observations and actions. Log what they depend "
                 "on, or state the goal as a formula"
             )
-        return verdict.judge(self._evidence(policy), obstacles, remarks + _unmoved(self.log))
+        evidence = self._evidence(policy)
+        if origin != "rehearsal":  # then nothing has sought the reward's errors out
+            evidence = evidence._replace(reward_error=0.0)
+        return verdict.judge(evidence, obstacles, remarks + _unmoved(self.log))
 
     def pictures(self, policy: Policy) -> dict[str, np.ndarray]:
         """The longest held-out stretches: as logged, as predicted, and under ``policy``."""
@@ -119,12 +128,14 @@ class Study:
     def _evidence(self, policy: Policy) -> Evidence:
         found = [trials.closed_loop(judge, policy, self.course) for judge in self.judges]
         doubt = np.asarray(found[0].doubt)[:, : self.course.size]
+        lengths = self.course.lengths[: self.course.size]
         return Evidence(
             self.logged.returns(self.course),
             np.array([trial.returns(self.course) for trial in found]),
             self.model_error,
             doubt[doubt > 0],
             len(self.tested.row),
+            np.abs(self._reward_errors).sum() / len(self.tested.row) * lengths.mean(),
         )
 
     def _unexplained(self, outputs: Any) -> np.ndarray:
@@ -138,16 +149,22 @@ class Study:
             0, 1
         )
 
-    def _reward_is_predictable(self) -> bool:
-        t, count = self.judges[0].rows.steps, len(self.tested.row)
-        lasting = ~self.tested.terminal
+    @cached_property
+    def _reward_errors(self) -> np.ndarray:
+        """Of the model, on the held-out steps that last. A stated goal has none."""
+        t, lasting = self.judges[0].rows.steps, ~self.tested.terminal
         if self.world.setting.goal or not lasting.any() or not np.ptp(self.tested.reward[lasting]):
+            return np.zeros(0)
+        found = np.asarray(self.world.model.lasting_reward(t.obs, t.action, t.next_obs))
+        return (found[: len(lasting)] - self.tested.reward)[lasting]
+
+    def _reward_is_predictable(self) -> bool:
+        errors, real = self._reward_errors, self.tested.reward[~self.tested.terminal]
+        if not len(errors):
             return True
-        found = np.asarray(self.world.model.lasting_reward(t.obs, t.action, t.next_obs))[:count]
-        found, real = found[lasting], self.tested.reward[lasting]
         # A model that takes the logger's own steps for better than they were flatters any policy.
-        is_fair = (found - real).mean() < _FLATTERY * (real.max() - real.mean())
-        return is_fair and np.mean((found - real) ** 2) < 0.9 * real.var()
+        is_fair = errors.mean() < _FLATTERY * (real.max() - real.mean())
+        return is_fair and np.mean(errors**2) < 0.9 * real.var()
 
 
 def _off_a_plane(steps: Steps) -> float:

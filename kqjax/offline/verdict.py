@@ -9,6 +9,7 @@ BETTER, SAME, WORSE, UNKNOWN = "better", "same", "worse", "unknown"
 MOST_DRIFT = 0.25  # of the observations' spread: a model that drifts further earns no trust
 _ALIKE = 0.05  # a smaller share of the logger's return is no difference
 _SURE = 2.0  # standard errors
+_EXPLOITED = 2.0  # times its mean size, which the reward's error may reach in a policy's favour
 _MOST_DOUBT, _MOST_STRANGE = 100, 0.2  # times that of a logged step, and the share of steps beyond
 _FEWEST_STEPS = 20  # held out
 
@@ -42,6 +43,12 @@ class Evidence(NamedTuple):
     model_error: float
     doubt: np.ndarray  # of the policy's steps
     steps: int  # held out
+    reward_error: float = 0.0  # the learned reward's mean absolute one, summed over a stretch
+
+    @property
+    def slack(self) -> float:
+        """The gain that a policy could owe to that error alone, since rehearsal seeks it out."""
+        return _EXPLOITED * self.reward_error / max(abs(self.logger.mean()), 1e-30)
 
 
 def gains(logger: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +59,7 @@ def gains(logger: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdict:
     """``obstacles`` are known reasons that the log cannot tell. ``remarks`` only go with it."""
-    logger, policy, error, doubt, steps = evidence
+    (logger, policy, error, doubt, steps, _), slack = evidence, evidence.slack
     (gain, spread), reasons = gains(logger, policy), list(obstacles)
     if steps < _FEWEST_STEPS:
         reasons.append(f"only {steps} steps could be held out. Log for longer")
@@ -66,10 +73,10 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
             "the controller acts where the log has not been. Log with noise or steps added to the "
             "actions, and around the states that you want to hold"
         )
-    low, high = np.min(gain - _SURE * spread), np.max(gain + _SURE * spread)
+    low, high = np.min(gain - _SURE * spread) - slack, np.max(gain + _SURE * spread)
     if reasons or not np.isfinite(gain).all():
         outcome = UNKNOWN
-    elif gain.min() > _ALIKE and (low > 0 or np.all(policy > logger)):
+    elif gain.min() - slack > _ALIKE and (low > 0 or np.all(policy > logger)):
         outcome = BETTER
     elif gain.max() < -_ALIKE and high < 0:
         outcome = WORSE

@@ -23,6 +23,7 @@ _STEPS, _BATCH, _RATE = 3000, 256, 0.02
 _RIDGE = 1e-4  # a row
 _MERGING = 0.01  # of that ridge, where no gradient steps follow
 _SATURATED = 1.5  # how far past an action's limit an output is still followed
+_RIPPLE = 0.1  # of the values' spread: what Q's curvature may add to a value that is only linear
 _NARROW = 32  # half ranges to a bandwidth: an atom then adds next to nothing to the value
 
 
@@ -154,6 +155,10 @@ def _written(
         )
         or 1.0
     )
+    if not value_atoms:
+        outputs = np.asarray(dot(_features(kernel, centers, obs), weights))
+        peaks = np.sum(outputs * outputs.clip(-1, 1) - outputs.clip(-1, 1) ** 2 / 2, axis=1)
+        curvature = min(curvature, _RIPPLE * np.std(values) / (peaks.std() + 1e-9)) or curvature
     kernel, unit = kernel.with_scale(half / _NARROW), curvature / _NARROW**2
     squares = np.outer(np.arange(len(weights) - count) == obs.shape[1], -unit / 2 * ~domain.hot)
     trend = np.c_[

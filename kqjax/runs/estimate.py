@@ -26,6 +26,7 @@ _MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 100, 512
 _NEGLIGIBLE = 1e-3
 _POOR_COVERAGE = 0.8
 _WIDE = 0.25  # of the range of returns that the rewards allow
+_FITS = 4  # of the model. No policy is trained in it, so its flaws are not sought out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +96,7 @@ def estimate(
         return codes
 
     kernel = Matern.make(jnp.concatenate([jnp.ones(seen.width), jnp.array(done.extent)]), done)
-    model = plant.fitted(setting, plant.blank(setting, seen.width), in_units, True)
+    model = plant.fitted(setting, plant.blank(setting, seen.width), in_units, True, _FITS)
     _require_finite(model.dynamics.network.weights)
     episodes = imagined.run(
         model, in_units, (seen, done), act, seen.encode(starts), discount, horizon

@@ -174,7 +174,7 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
         (policy, losses), origin = _by_sweeps(config, seen), "fit of Q"
     policy = trim(policy)
     found = (
-        study.verdict(policy, obstacles, remarks)
+        study.verdict(policy, origin, obstacles, remarks)
         if study
         else Verdict(verdict.UNKNOWN, reasons=tuple(obstacles))
     )

@@ -30,8 +30,10 @@ def small(rule, **more):
     }
     if rule in ("learned-metric", "value-gradient"):
         settings |= {"bandwidth": "auto", "warmup_steps": 100}
-    if rule == "model-based":
-        settings |= {"bandwidth": "auto", "warmup_steps": 100, "sweeps": 1, "capacity": 32}
+    if (
+        rule == "model-based"
+    ):  # with fewer rows than atoms, rounding would choose the model's weights
+        settings |= {"bandwidth": "auto", "warmup_steps": 150, "sweeps": 1, "capacity": 32}
     if rule == "value-gradient":  # its atoms come in pairs, between which rounding would choose
         settings |= {"relative_budget": 0}
     more = {
@@ -52,7 +54,7 @@ def run(config, key, discount, bandwidth):
 
 @pytest.mark.parametrize("rule", RULES)
 def test_vmap_over_keys_and_settings_matches_one_by_one(float64, rule):
-    config, keys = small(rule), jax.random.split(jax.random.key(0), 3)
+    config, keys = small(rule, capacity=128), jax.random.split(jax.random.key(0), 3)
     discounts, bandwidths = (
         jnp.array([0.9, 0.9, 0.5]),
         jnp.array([[1, 1, 4, 2.0]] * 2 + [[2, 2, 4, 3]]),
@@ -60,7 +62,7 @@ def test_vmap_over_keys_and_settings_matches_one_by_one(float64, rule):
     batched = jax.jit(jax.vmap(run, (None, 0, 0, 0)))
     together = batched(config, keys, discounts, bandwidths)
     for i in range(3):
-        alone = jax.jit(run)(config, keys[i], discounts[i], bandwidths[i])
+        alone = run(config, keys[i], discounts[i], bandwidths[i])
         chex.assert_trees_all_close(jax.tree.map(lambda x, i=i: x[i], together), alone, rtol=1e-6)
     assert not np.allclose(together[0][0], together[0][1]), "seeds must differ"
     other_neighbours = batched(

@@ -161,7 +161,7 @@ def test_mujoco_learns_alike_on_one_core_and_two_and_after_a_kill(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     train = shlex.split(
         "-m kqjax train gymnasium:InvertedPendulum-v5 --seeds 3 --steps 2000 --quiet "
-        "--set capacity=192 eval_every=500 eval_episodes=1 checkpoint_seconds=0"
+        "--set rule=learned-metric capacity=192 eval_every=500 eval_episodes=1 checkpoint_seconds=0"
     )
     finish(python(*train, "--cores", 1, "--out", one))
     assert sorted(kqjax.load_run(one).metrics["eval_return"][:, -1])[1] > 900

@@ -68,6 +68,13 @@ def test_a_good_loggers_few_transients_are_not_passed_over(tmp_path):
     assert report["policy_return"] == pytest.approx(report["logger_return"], rel=0.15)
 
 
+def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():
+    logger = np.linspace(-11, -9, 10)
+    evidence = verdict.Evidence(logger, np.tile(logger + 2, (2, 1)), 0.01, np.ones(9), 500)
+    outcomes = [verdict.judge(evidence._replace(reward_error=x), [], []).outcome for x in (0, 1, 2)]
+    assert outcomes == ["better", "same", "unknown"]
+
+
 def step_test():
     plates = sensors = np.array([21.0, 20.0])
     powers, rows = [(0, 0), (100, 0), (100, 60), (10, 60), (10, 90), (60, 90), (60, 20)], []

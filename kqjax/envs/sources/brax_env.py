@@ -42,7 +42,10 @@ def factory(suite: str, name: str) -> Callable[..., Any]:
         if suite == "brax":
             from brax import envs
 
-            known, load = list(envs._envs), functools.partial(envs.get_environment, name)
+            def load(**changes: Any) -> Any:
+                return envs.get_environment(name, **changes)
+
+            known = list(envs._envs)
         else:
             from mujoco_playground import registry
 
@@ -128,7 +131,13 @@ def _adapter() -> type:
             return _reading(inner), State(inner, state.time + 1), reward, done, {}
 
         def observation_space(self, params: Any) -> Any:
-            shapes = jax.eval_shape(lambda: self.reset_env(jax.random.key(0), params)[0])
+            try:
+                shapes = jax.eval_shape(lambda: self.reset_env(jax.random.key(0), params)[0])
+            except Exception as error:
+                hint = '. Brax needs pip install "mujoco<4"' * ("MjModel" in str(error))
+                raise InputError(
+                    f"the environment's reset fails: {first_line(error)}{hint}"
+                ) from error
 
             def space(x: Any) -> Any:
                 if isinstance(x, Mapping):

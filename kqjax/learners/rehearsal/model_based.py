@@ -64,6 +64,7 @@ class Own(NamedTuple):
     errors: Errors
     standing: Standing
     noise: Array  # the size of exploration's, in half ranges
+    stuck: Array  # rounds in a row in which the search for a reward has got no further
 
 
 class ModelBased(InRounds):
@@ -145,7 +146,7 @@ class ModelBased(InRounds):
         model, errors = Model.blank(size, width, _atoms(task)), Errors(*jnp.full(2, jnp.nan))
         best = jax.tree.map(jnp.zeros_like, learner.actor)
         standing = Standing.of(learner, best)
-        own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()))
+        own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()), jnp.int32(0))
         policy = _with_a_trend(agent.policy)
         return agent.replace(own=own, policy=policy, table=table_of(policy))
 
@@ -159,6 +160,10 @@ class ModelBased(InRounds):
 
     def calibrate(self, agent: Agent) -> Kernel:
         return agent.policy.expansion.kernel
+
+    def extra_rate(self, agent: Agent) -> Array:
+        """A model with few doubts leads nowhere. So a stuck search acts at random, in turns."""
+        return agent.own.stuck // 2 % 2
 
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
         """The newest actor's, under noise of changing size: much informs, and little tests."""
@@ -189,17 +194,17 @@ class ModelBased(InRounds):
         world = World.of(model, rows, residuals)
 
         searching = _searching(world) * (self.optimism > 0)
-        bonus = self.optimism * model.rewards.spread[0] * searching
+        stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))
+        bonus = self.optimism * model.rewards.spread[0] * searching * (1 + stuck)
         bounds = self.values.bounds(agent.rewards, domain)
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
-        is_stuck = (searching == 1) & ~_went_further(own.model, model)
-        is_stuck |= (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
-        last = select(is_stuck, _restarted(own.standing, keys[0]), own.standing)
+        is_stalled = (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
+        last = select((stuck > 0) | is_stalled, _restarted(own.standing, keys[0]), own.standing)
         standing, outcome = contest(world, last, domain, course, keys[1])
         policy = written(agent.policy, standing, outcome, model)
 
         noise = self.action_noise * _falling(self.progress(step), _LAST_NOISE)
-        own = Own(own.key, model, step, errors, standing, noise)
+        own = Own(own.key, model, step, errors, standing, noise, stuck)
         sound = jnp.isfinite(policy.prior + policy.expansion.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from gymnax.environments import environment, spaces
+from homing import Homing as Homing
 
 RULES = ["kq", "semi-gradient", "hybrid", "least-squares", "learned-metric"]
 TESTS = Path(__file__).parent
@@ -84,36 +85,6 @@ class HostChain(gymnasium.Env):
 
     def observe(self):
         return np.float32([self.time + 0.01 * self.np_random.normal()])
-
-
-class Homing(gymnasium.Env):
-    """Steer x to the goal in 10 steps."""
-
-    observation_space = action_space = gymnasium.spaces.Box(-1, 1, (1,))
-    length = 10
-
-    def __init__(self, goal=0.0):
-        self.goal, self.steps_taken, self.closed = goal, 0, False
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x, self.time = self.np_random.uniform(-1, 1), 0
-        return self.observe(), {}
-
-    def step(self, action):
-        assert self.action_space.contains(action), action
-        self.x = float(np.clip(self.x + 0.4 * self.push(action), -1, 1))
-        self.time, self.steps_taken = self.time + 1, self.steps_taken + 1
-        return self.observe(), -((self.x - self.goal) ** 2), False, self.time >= self.length, {}
-
-    def observe(self):
-        return np.float32([self.x])
-
-    def push(self, action):
-        return action[0]
-
-    def close(self):
-        self.closed = True
 
 
 # Settings under which Homing is learned in a moment, by one compiled program.

@@ -24,6 +24,7 @@ _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less h
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
 _FLATTERY = 0.25  # of the logger's mean shortfall from its best reward
 _WORTH_THE_RISK = 0.1  # the least gain over the clone, for which it is left
+_SETTINGS = 8  # stretches with one value that a log must hold, for each of its set points
 _BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
 
 
@@ -91,7 +92,7 @@ class Study:
     def verdict(
         self, policy: Policy, origin: str, obstacles: list[str], remarks: list[str]
     ) -> Verdict:
-        obstacles = obstacles + _set_points_out_of_range(self.log)
+        obstacles = obstacles + _set_points_out_of_range(self.log) + self._few_settings()
         if not self._reward_is_predictable():
             obstacles.append(
                 "its rewards do not follow from its observations and actions. Log what they depend "
@@ -148,6 +149,22 @@ class Study:
         return (np.mean((found - taken) ** 2, axis=0) / np.maximum(usual, 1e-30))[usual > 0].clip(
             0, 1
         )
+
+    def _few_settings(self) -> list[str]:
+        """Set points that only a learned reward tells of must be seen at many values."""
+        setting = self.world.setting
+        inert = list(setting.drawn[len(setting.set_points) :])
+        if setting.goal or not inert:
+            return []
+        order = np.argsort(np.r_[self.fitted.row, self.tested.row], kind="stable")
+        values = np.r_[self.fitted.obs, self.tested.obs][order][:, inert]
+        count = 1 + np.diff(values, axis=0).any(axis=1).sum()
+        if not 1 < count < _SETTINGS * np.count_nonzero(np.ptp(values, axis=0)):
+            return []
+        return [
+            f"readings that stand still, such as set points, change only {count - 1} time(s), so "
+            "other values of them may go badly. Log more of them, or state the goal"
+        ]
 
     @cached_property
     def _reward_errors(self) -> np.ndarray:

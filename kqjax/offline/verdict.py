@@ -80,7 +80,7 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
         outcome = BETTER
     elif gain.max() < -_ALIKE and high < 0:
         outcome = WORSE
-    elif low > -2 * _ALIKE:
+    elif low > -2 * _ALIKE and gain.min() < 2 * _ALIKE:
         outcome = SAME
     else:
         outcome = UNKNOWN

@@ -52,6 +52,7 @@ def run(config, key, discount, bandwidth):
     return state.policy.value(PROBE), metrics.model_order, metrics.train_loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_vmap_over_keys_and_settings_matches_one_by_one(float64, rule):
     config, keys = small(rule, capacity=128), jax.random.split(jax.random.key(0), 3)
@@ -81,6 +82,7 @@ def test_how_a_run_is_cut_into_calls_changes_nothing(rule):
     chex.assert_trees_all_equal(whole, cut)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_the_accelerators_loop_takes_the_same_steps(float64, rule):
     config, keys = small(rule, capacity=128), jax.random.split(jax.random.key(0), 2)
@@ -185,6 +187,7 @@ def test_bad_grids(grid, message):
         kqjax.sweep(kqjax.configure("pendulum"), grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["stepwise", "blocks"])
 def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64, way):
     config = small("hybrid", capacity=32)
@@ -201,6 +204,7 @@ def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64, way):
     np.testing.assert_allclose(runs[0].policy(3).value(PROBE), alone.policy.value(PROBE), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_wave_works_on_few_slots_until_it_outgrows_them(float64, monkeypatch):
     widths, original = [], narrow.run_until
     monkeypatch.setattr(narrow, "run_until", lambda *x: widths.append(x[-1]) or original(*x))

@@ -94,6 +94,7 @@ def test_a_simulators_exception_loses_no_finished_step(fails_at, kept, tmp_path)
     assert_same_run(tmp_path / "a", tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_an_exception_in_a_worker_is_raised_after_saving(two_cores, monkeypatch, tmp_path):
     config = kqjax.configure(Flaky, env_params={"fails_at": 333}, **QUICK)
     with pytest.raises(ConnectionError):
@@ -157,6 +158,8 @@ def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, m
         kqjax.train(kqjax.configure(lambda: Homing(held.goal), **QUICK), seeds=2)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_mujoco_learns_alike_on_one_core_and_two_and_after_a_kill(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     train = shlex.split(

@@ -45,6 +45,7 @@ def test_four_vmapping_devices_match_one(one_device, tmp_path):
         kqjax.resume(tmp_path, steps=700)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_stay_on_loopback(one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,6 +79,7 @@ def wait_for_save(process, folder, saves):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [

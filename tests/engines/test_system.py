@@ -104,6 +104,7 @@ print(jax.jit(lambda x: x * 3)(2), sum(hits))
     assert run(os.devnull) == ("6 0\n", "")
 
 
+@pytest.mark.slow
 def test_the_command_line_traces_again_only_what_differs_or_is_damaged(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = """

@@ -89,6 +89,7 @@ class Sluggish(Homing):
         return np.float32([self.x, self.last, self.goal])
 
 
+@pytest.mark.slow
 def test_a_sluggish_plant_is_driven_toward_its_wandering_set_point():
     policy = trained(Sluggish, steps=1200, sweeps=15)[0].policy()
     x, gap = (grid.ravel() for grid in np.meshgrid([-0.2, 0, 0.2], [-0.3, -0.15, 0.15, 0.3]))

@@ -16,6 +16,8 @@ from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import Matern
 
+pytestmark = pytest.mark.optimized
+
 ACTIONS = Domain("rr", (0.0, -1.0), (4.0, 1.0))  # the first lies off centre
 ROWS = 2048
 
@@ -82,6 +84,7 @@ def test_a_counterfactual_steps_gradient_is_that_of_its_own_return():
     np.testing.assert_allclose(found.gradient[:256], jax.grad(first_block)(tried[:256]), atol=2e-4)
 
 
+@pytest.mark.slow
 def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off():
     config = kqjax.configure(
         Puck, rule="value-gradient", steps=8000, capacity=256, eval_every=8000, eval_episodes=30

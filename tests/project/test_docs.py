@@ -41,6 +41,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setattr(kqjax, "tune_cpu", lambda *_, **__: None)  # JAX has started
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if blocks(p, "python") and p.name != "formats.md"],
@@ -50,6 +51,7 @@ def test_python(page):
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.name)
 def test_a_tutorial_works_as_typed_and_draws_its_picture(page, tmp_path):
@@ -67,10 +69,13 @@ def run_commands(scripts):
         assert cli.main(words) == 0, words
 
 
+@pytest.mark.slow
 def test_the_manuals_commands():
     run_commands(blocks("docs/command-line.md", "sh"))
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_the_first_command_solves_pendulum_and_numpy_can_run_the_result(tmp_path):
     run_commands(blocks("README.md", "sh"))
     assert (tmp_path / "runs/pendulum/maps.png").exists()

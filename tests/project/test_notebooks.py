@@ -3,6 +3,8 @@ import pytest
 from nbclient import NotebookClient
 from probes import TESTS
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

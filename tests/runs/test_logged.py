@@ -10,7 +10,10 @@ import pytest
 import kqjax
 from benchmarks.support import recording, yardsticks
 
+pytestmark = pytest.mark.optimized
 
+
+@pytest.mark.slow
 def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():
     log = kqjax.read_log(recording.record("Pendulum-v1", 20_000, seed=0))
     assert yardsticks.pendulum_returns(kqjax.fit(log)).mean() > -165
@@ -65,6 +68,7 @@ def homing_log(reach=1.0, episodes=300):
 COLUMNS = {"observations": ["x [$m$]", "hum"], "actions": ["u"], "reward": "r", "episode": "run"}
 
 
+@pytest.mark.slow
 def test_from_a_csv_file_to_every_command(command, tmp_path):
     homing_log().to_csv(tmp_path / "rig.csv", sep=";", decimal=",", index=False)
     log = ["rig.csv", "--observations", "x [$m$]", "hum", "--actions", "u", "--reward", "r"]
@@ -108,6 +112,7 @@ def test_an_estimate_beyond_the_log_comes_with_a_warning():
         kqjax.estimate(lambda obs: obs, log)
 
 
+@pytest.mark.slow
 def test_a_log_with_nothing_to_choose_by_says_so():
     obs, actions = np.random.default_rng(0).uniform(-1, 1, (2, 300, 1))
     steps = (obs, actions, np.ones(300), obs + 0.1 * actions)
@@ -119,6 +124,7 @@ def test_a_log_with_nothing_to_choose_by_says_so():
     assert not [w for w in said if "very reward" in str(w.message)]
 
 
+@pytest.mark.slow
 def test_a_long_log_is_thinned_and_says_so():
     log = kqjax.read_log(homing_log(), **COLUMNS)
     with pytest.warns(kqjax.TrainingWarning, match="uses 1,000 of 2,700"):

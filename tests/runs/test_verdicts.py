@@ -50,13 +50,15 @@ def test_a_weak_logger_is_beaten_by_about_what_is_said(tmp_path):
     [
         (weak_logger(noise=0), "follows from the observations alone"),
         (weak_logger().assign(x=np.random.default_rng(1).random(1000)), "does not follow"),
+        (weak_logger().assign(goal=np.repeat([0, 0.1, -0.1, 0.05], 250)), "change only 3 time"),
         (weak_logger().assign(r=np.random.default_rng(1).random(1000)), "rewards do not follow"),
     ],
-    ids=["no excitation", "no dynamics", "no sense in the rewards"],
+    ids=["no excitation", "no dynamics", "few set points", "no sense in the rewards"],
 )
 def test_a_useless_log_gets_a_plain_no(frame, reason, tmp_path):
     with pytest.warns(kqjax.TrainingWarning, match=reason):
-        report = fitted(frame, tmp_path, reward="r")[1]
+        seen = [name for name in ("x", "goal") if name in frame]
+        report = fitted(frame, tmp_path, reward="r", observations=seen)[1]
     assert report["verdict"]["outcome"] == "unknown"
     assert any(reason in line for line in report["warnings"])
 
@@ -71,8 +73,8 @@ def test_a_good_loggers_few_transients_are_not_passed_over(tmp_path):
 def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():
     logger = np.linspace(-11, -9, 10)
     evidence = verdict.Evidence(logger, np.tile(logger + 2, (2, 1)), 0.01, np.ones(9), 500)
-    outcomes = [verdict.judge(evidence._replace(reward_error=x), [], []).outcome for x in (0, 1, 2)]
-    assert outcomes == ["better", "same", "unknown"]
+    outcomes = [verdict.judge(evidence._replace(reward_error=x), [], []).outcome for x in (0, 1)]
+    assert outcomes == ["better", "unknown"]
 
 
 def step_test():
@@ -86,6 +88,8 @@ def step_test():
     return frame + np.random.default_rng(0).normal(0, 0.05, (660, 4)) * [1, 1, 0, 0]
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
     step_test().to_csv(tmp_path / "a.csv", index=False)
     log = ["a.csv", "--observations", "T 1", "T 2", "--actions", "q1", "q2"]

@@ -1,5 +1,6 @@
 """One environment against eight, where a step sleeps for 20 ms: the whole of `kqjax.train`."""
 
+import functools
 import time
 import warnings
 from typing import Any
@@ -24,7 +25,9 @@ def measure(count: int) -> dict[str, Any]:
 def main() -> None:
     args, results = common.parser(__doc__).parse_args(), {}
     for count in (8, 1):
-        found = common.isolated("benchmarks.engines.several_envs:measure", count, cores=1)
+        function = "benchmarks.engines.several_envs:measure"
+        run = functools.partial(common.isolated, function, count, cores=1)
+        found = common.remembered(f"several-envs/{count}", (SEED, STEPS), run)
         results[f"{count} environment(s)"] = common.show(str(count), found)
     common.save(args.results, "several_envs", results)
 

@@ -19,6 +19,7 @@ from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.ridge import BLOCK
 
 _ROW_UNIT = 5000  # of an automatic buffer, so that runs of a similar length share one program
+_EPISODES = 10  # of an evaluation, at most
 _GOLDEN = 0.618034
 
 
@@ -34,7 +35,10 @@ class InRounds(Rule):
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().defaults(task, given) | {"num_envs": task.copies}
+        found, count = super().defaults(task, given), given.get("num_envs", task.copies)
+        if 1 < count < _EPISODES:  # so that no environment idles in an evaluation
+            found["eval_episodes"] = _EPISODES // count * count
+        return found | {"num_envs": task.copies}
 
     @classmethod
     def buffer_rows(cls, values: Mapping[str, Any]) -> int:

@@ -33,7 +33,7 @@ def small(rule, **more):
     if (
         rule == "model-based"
     ):  # with fewer rows than atoms, rounding would choose the model's weights
-        settings |= {"bandwidth": "auto", "warmup_steps": 150, "sweeps": 1, "capacity": 32}
+        settings |= {"bandwidth": "auto", "warmup_steps": 200, "sweeps": 1, "capacity": 32}
     if rule == "value-gradient":  # its atoms come in pairs, between which rounding would choose
         settings |= {"relative_budget": 0}
     more = {

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from importlib import metadata
 from pathlib import Path
 
@@ -15,6 +16,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+COMPILE_BOUND = re.compile(
+    r"/(storage/|envs/|test_(release|batching|host|parallel|model_based|verdicts))"
+)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -22,7 +26,8 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Without optimization, compiling takes half the time again, and running twice as long."""
-    quick = item.get_closest_marker("optimized") is None
+    quick = COMPILE_BOUND.search(item.nodeid) is not None
+    quick = quick and item.get_closest_marker("optimized") is None
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
     jax.config.update("jax_disable_most_optimizations", quick)
 

@@ -77,15 +77,14 @@ def clone(world: Plant, like: Network) -> Network:
 
 
 def improved(
-    rule: ModelBased, like: Policy, world: Plant, learner: Learner, trust: float, anchor: float
+    rule: ModelBased, like: Policy, world: Plant, learner: Learner, trust: float
 ) -> tuple[list[Policy], list[float]]:
     """The policies of the ``learner``'s actor and of the best that it led to, and the losses."""
-    first, standing = learner.actor, Standing.of(learner, learner.actor)
+    standing = Standing.of(learner, learner.actor)
     losses: list[float] = []
     policies: list[Policy] = []
     for number in range(-1, ROUNDS):  # the first only fits the clone's value
-        pull = (first, jnp.float32(anchor))
-        standing, policy, loss = _round(rule, like, world, standing, pull, trust, number)
+        standing, policy, loss = _round(rule, like, world, standing, trust, number)
         policies, losses = (
             [*policies[:1], _blind_to_changes(policy, world)],
             [*losses, float(loss) / 2],
@@ -99,7 +98,6 @@ def _round(
     like: Policy,
     world: Plant,
     standing: Standing,
-    anchor: tuple[Network, Array],
     trust: Array,
     number: Array,
 ) -> tuple[Standing, Policy, Array]:
@@ -108,7 +106,7 @@ def _round(
     # Set points that the log never held have rewards that it never held.
     bounds = (jnp.array(-jnp.inf), jnp.array(jnp.inf))
     course = rule.course(trust, jnp.maximum(number, 0) / (ROUNDS - 1), bonus, bounds)
-    course = course._replace(step=course.step * (number >= 0), anchor=anchor)
+    course = course._replace(step=course.step * (number >= 0))
     if world.setting.goal and world.setting.set_points:  # which the log itself may never settle on
         course = course._replace(persistence=course.persistence**_LONGER)
     standing, outcome = contest(world, standing, domain, course, jax.random.key(number + 1))

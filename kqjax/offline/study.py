@@ -19,7 +19,7 @@ from kqjax.offline.trials import Course, Trial
 from kqjax.offline.verdict import Evidence, Verdict
 from kqjax.policies.policy import Policy
 
-_HALF_TRUST = 0.1  # the model's error from which on the actor is pulled toward the clone
+_EXPLOITABLE = 0.1  # from this error of the model on, a clone is surer than what rehearsal finds
 _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
 _FLATTERY = 0.25  # of the logger's mean shortfall from its best reward
@@ -68,11 +68,10 @@ class Study:
         learner = rule.learner(like.observations.domain.width, like.actions.domain.width)
         learner = learner._replace(actor=improve.clone(self.world, learner.actor))
         left = self._unexplained(learner.actor(jnp.asarray(self.tested.obs, float)))
-        ratio = np.nan_to_num(self.model_error / _HALF_TRUST, nan=10.0) ** 2
+        ratio = np.nan_to_num(self.model_error / _EXPLOITABLE, nan=10.0) ** 2
         copied = 1 - left.mean() > _COPIED
-        anchor = max(ratio - 1, 0) * copied * (1 - left.mean())
         (clone, best), losses = improve.improved(
-            rule, like, self.world, learner, 1 / (1 + ratio / 4), anchor
+            rule, like, self.world, learner, 1 / (1 + ratio / 4)
         )
         obstacles = []
         if copied and min(left.min(), _off_a_plane(self.fitted)) < _LEAST_NOISE:
@@ -83,7 +82,7 @@ class Study:
         evidence = [self._evidence(x) for x in (clone, best)]
         gains = [verdict.gains(*x[:2])[0].min() for x in evidence]
         margin = gains[1] - evidence[1].slack - gains[0]
-        trusted = self.model_error <= verdict.MOST_DRIFT and not obstacles
+        trusted = self.model_error <= _EXPLOITABLE and not obstacles
         trusted = trusted and self._reward_is_predictable()
         keeps_the_clone = copied and not (trusted and margin > _WORTH_THE_RISK)
         policy, origin = (clone, "clone") if keeps_the_clone else (best, "rehearsal")

@@ -15,8 +15,6 @@ from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import kernel_row, novelty
 from kqjax.rkhs.kernels import Matern
 
-pytestmark = pytest.mark.optimized
-
 ACTIONS = Domain("r", (-1.0,), (1.0,))
 
 

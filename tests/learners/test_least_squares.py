@@ -11,8 +11,6 @@ import kqjax
 from kqjax.learners.parts.admission import admit
 from kqjax.rkhs.expansion import novelty
 
-pytestmark = pytest.mark.optimized
-
 
 def trained(config, seed=0):
     return kqjax.advance(config, kqjax.init(config, jax.random.key(seed)), config.steps)[0]

@@ -20,8 +20,6 @@ from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import blank
 from kqjax.rkhs.kernels import Matern
 
-pytestmark = pytest.mark.optimized
-
 ACTIONS, COUNT, LENGTH = Domain("r", (-1.0,), (1.0,)), 1000, 25
 fit = jax.jit(models.fit)
 

@@ -9,8 +9,6 @@ import kqjax
 from kqjax.learners.replay import Transition
 from kqjax.training.step import noise
 
-pytestmark = pytest.mark.optimized
-
 CHAIN = Chain()
 
 

@@ -16,8 +16,6 @@ from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import Matern
 
-pytestmark = pytest.mark.optimized
-
 ACTIONS = Domain("rr", (0.0, -1.0), (4.0, 1.0))  # the first lies off centre
 ROWS = 2048
 

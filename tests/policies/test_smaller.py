@@ -6,8 +6,6 @@ from probes import TESTS
 
 import kqjax
 
-pytestmark = pytest.mark.optimized
-
 
 def bandit(low, high, best, **settings):
     """A policy for states in [low, high], where the action ``best(state)`` pays most."""

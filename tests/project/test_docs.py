@@ -51,7 +51,6 @@ def test_python(page):
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
 
 
-@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.name)
 def test_a_tutorial_works_as_typed_and_draws_its_picture(page, tmp_path):
@@ -75,7 +74,6 @@ def test_the_manuals_commands():
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
 def test_the_first_command_solves_pendulum_and_numpy_can_run_the_result(tmp_path):
     run_commands(blocks("README.md", "sh"))
     assert (tmp_path / "runs/pendulum/maps.png").exists()

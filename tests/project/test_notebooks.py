@@ -3,8 +3,6 @@ import pytest
 from nbclient import NotebookClient
 from probes import TESTS
 
-pytestmark = pytest.mark.optimized
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

@@ -10,8 +10,6 @@ import pytest
 import kqjax
 from benchmarks.support import recording, yardsticks
 
-pytestmark = pytest.mark.optimized
-
 
 @pytest.mark.slow
 def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():

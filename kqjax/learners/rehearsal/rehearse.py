@@ -53,7 +53,6 @@ class Course(NamedTuple):
     persistence: Array  # the chance that a rollout goes on from where the last one ended
     shape: Shape  # of the critic's metric
     regularizer: float  # the critic's
-    anchor: tuple[Network, Array] | None = None  # an actor to stay near, and how hard to pull
 
 
 class Outcome(NamedTuple):
@@ -130,8 +129,6 @@ def _improve(
     # With no critic, a rollout's last steps see too little of what they lead to.
     sight = jnp.where(course.objective.is_short, jnp.linspace(2, 0, STEPS).clip(max=1), 1)
     wanted = sight[:, None, None] * _shortened(gradients) + _SMOOTHNESS * bends
-    if course.anchor is not None:
-        wanted += course.anchor[1] * (course.anchor[0](seen.obs) - seen.outputs)
     wanted = actors.within_limits(wanted, seen.outputs, domain)
     obs, wanted = (x.reshape(STEPS * _BATCH, -1) for x in (seen.obs, wanted))
     actor, moments = actors.ascend(actor, moments, frame, inverse, obs, wanted, step)

@@ -156,7 +156,7 @@ def _written(
         or 1.0
     )
     if not value_atoms:
-        outputs = np.asarray(dot(_features(kernel, centers, obs), weights))
+        outputs = np.asarray(_features(kernel, centers, obs)) @ weights
         peaks = np.sum(outputs * outputs.clip(-1, 1) - outputs.clip(-1, 1) ** 2 / 2, axis=1)
         curvature = min(curvature, _RIPPLE * np.std(values) / (peaks.std() + 1e-9)) or curvature
     kernel, unit = kernel.with_scale(half / _NARROW), curvature / _NARROW**2

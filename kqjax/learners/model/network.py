@@ -48,11 +48,21 @@ def matern_5_2(square: Array) -> tuple[Array, Array]:
     return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay
 
 
-def squared_distances(z: Array, centers: Array) -> Array:
-    """Between [..., p] and [m, p], as one product."""
+def _squared_distances(z: Array, centers: Array) -> Array:
+    """As one product."""
     left = jnp.concatenate([z, jnp.sum(z**2, -1, keepdims=True), jnp.ones_like(z[..., :1])], -1)
     right = [-2 * centers.T, jnp.ones((1, len(centers))), jnp.sum(centers**2, -1)[None]]
     return dot(left, jnp.concatenate(right))
+
+
+def kernel_matrix(kernel: Profile, z: Array, centers: Array) -> Array:
+    """Between [..., p] and [m, p].
+
+    Two spare rows are cut off in turn, so that no large array can take its input's place in memory.
+    The CPU emitters that compile quickly do not vectorize such a loop, which is then far slower.
+    """
+    rows = jnp.pad(z.reshape(-1, z.shape[-1]), ((0, 2), (0, 0)))
+    return kernel(_squared_distances(rows, centers)[:-1])[:-1].reshape(*z.shape[:-1], len(centers))
 
 
 class Frame(NamedTuple):
@@ -118,7 +128,7 @@ class Network(struct.PyTreeNode):
         return dot(x - self.origin, self.transform)
 
     def kernels(self, x: Array) -> Array:
-        return self.profile(squared_distances(self.embed(x), self.embed(self.centers)))
+        return kernel_matrix(self.profile, self.embed(x), self.embed(self.centers))
 
     def features(self, frame: Frame, x: Array) -> Array:
         """What the function is linear in. ``plus`` takes their coefficients."""

@@ -19,9 +19,9 @@ from kqjax.learners.model.network import (
     Frame,
     Network,
     drawn,
+    kernel_matrix,
     matern_5_2,
     spread_out,
-    squared_distances,
 )
 from kqjax.learners.parts.metric import moments
 from kqjax.rkhs import ridge
@@ -184,7 +184,7 @@ def held_out_gradient(metric: Array, x: Array, targets: Array) -> Array:
 
 def tuning_kernel(metric: Array, x: Array, first: int) -> Array:
     z = dot(x, metric)
-    return matern_5_2(squared_distances(z, z[:first])) + dot(x, x[:first].T) / x.shape[1] + 1
+    return kernel_matrix(matern_5_2, z, z[:first]) + dot(x, x[:first].T) / x.shape[1] + 1
 
 
 def held_out_loss(predicted: Array, targets: Array) -> Array:

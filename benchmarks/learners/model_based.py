@@ -4,9 +4,12 @@ Each case gets a core and a process, and each seed is remembered, so the command
 It needs the packages of benchmarks/tasks/plants.py, dm-control, and the extra mujoco.
 """
 
+import collections
 import functools
+import json
 import time
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -120,6 +123,17 @@ def on_core(case: Case, core: int) -> dict[str, Any]:
     return {"median": np.median(scores), "seeds": rows}
 
 
+def warned(folder: Path) -> dict[str, collections.Counter]:
+    """Of all saved runs but the ablations: those that beat constant actions, and the others."""
+    table: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+    for path in (folder / f"model_based-{group}.json" for group in GROUPS if group != "ablations"):
+        cases = json.loads(path.read_text()).values() if path.exists() else []
+        for row in (row for case in cases for row in case.get("seeds", [])):
+            kind = "better" if row["eval_return"] > row["constant_return"] else "no better"
+            table[kind].update(runs=1, warned=bool(row["warnings"]))
+    return table
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
@@ -129,6 +143,7 @@ def main() -> None:
     found = dict(zip(cases, results, strict=True))
     for group in args.groups:
         common.save(args.results, f"model_based-{group}", {str(x): found[x] for x in GROUPS[group]})
+    common.show("beside constant actions", warned(args.results))
 
 
 if __name__ == "__main__":

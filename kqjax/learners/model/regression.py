@@ -221,7 +221,8 @@ def _solve(
             theta,
             cost.min(0),
             noise[cost.argmin(0), jnp.arange(len(total))] / count,
-            dot(vectors, signs / jnp.sqrt(values + _POSTERIOR_RIDGE)),
+            # By the symmetric root, which does not depend on how rounding turns the eigenvectors.
+            dot(vectors, dot(vectors.T, signs) / jnp.sqrt(values + _POSTERIOR_RIDGE)),
             jnp.sum(values / damped, axis=0),
         )
 

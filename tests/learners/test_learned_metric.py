@@ -83,6 +83,13 @@ def test_rounding_does_not_cut_an_episode_and_a_small_jump_does():
     assert np.flatnonzero(data.linked).tolist() == [0]
 
 
+def test_the_rounding_of_a_wound_up_angle_does_not_cut_an_episode():
+    once, again = np.sin([np.float32(66), np.nextafter(np.float32(66), np.float32(67))])
+    rows = jnp.array([[x, y, 0, 0, 0, 0] for x, y in ((1, once), (again, -1), (-1, 0))])
+    data = Rows.of(replay.Buffer(rows, jnp.int32(3), None, 1))
+    assert np.flatnonzero(data.linked).tolist() == [0, 1]
+
+
 @pytest.mark.parametrize(
     ("first", "reward", "terminal", "kept"),
     [(9, -81, False, 12), (1.2, -81, False, 14), (9, -1, False, 14), (9, -81, True, 14)],

@@ -10,7 +10,9 @@ from kqjax.learners.replay import Buffer, Transition
 from kqjax.rkhs import ridge
 
 _RECENT_SHARE, _RECENT_EPISODES = 8, 5  # the last eighth of the rows, and at least five episodes
-_ROUNDING = 8  # in units of the last place; XLA may compute an observation twice, and differently
+# XLA may compute an observation twice, and differently. These are units of the last place: of its
+# size, and of its range, since the sine of an angle that has wound up has that angle's error.
+_ROUNDING, _PASSED_ON = 8, 256
 
 
 class Rows(NamedTuple):
@@ -52,7 +54,9 @@ class Rows(NamedTuple):
     def linked(self) -> Array:
         """Whether the next row goes on from this one."""
         t = self.steps
-        rounding = _ROUNDING * jnp.finfo(t.obs.dtype).eps * jnp.abs(t.obs).max(axis=0)
+        extent = jnp.ptp(jnp.where(self.filled[:, None], t.obs, t.obs[0]), axis=0)
+        places = jnp.maximum(_ROUNDING * jnp.abs(t.obs).max(axis=0), _PASSED_ON * extent)
+        rounding = places * jnp.finfo(t.obs.dtype).eps
         follows = jnp.all(jnp.abs(t.next_obs - jnp.roll(t.obs, -1, axis=0)) <= rounding, axis=1)
         return follows & ~t.terminal & (jnp.arange(len(follows)) + 1 < self.used)
 

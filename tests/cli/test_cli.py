@@ -113,6 +113,7 @@ def test_tensorboard_writes_each_row_at_once_and_holds_no_file(tmp_path):
     assert all(points(folder, "eval_return") == [1] for folder in folders)
 
 
+@pytest.mark.slow
 def test_a_code_page_that_lacks_a_letter(tmp_path):
     code_page = {"PYTHONIOENCODING": "cp1252"}
     process = python("-m", "kqjax", "presets", env=code_page)

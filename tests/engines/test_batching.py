@@ -30,9 +30,7 @@ def small(rule, **more):
     }
     if rule in ("learned-metric", "value-gradient"):
         settings |= {"bandwidth": "auto", "warmup_steps": 100}
-    if (
-        rule == "model-based"
-    ):  # with fewer rows than atoms, rounding would choose the model's weights
+    if rule == "model-based":  # with fewer rows than atoms, rounding would choose its weights
         settings |= {"bandwidth": "auto", "warmup_steps": 200, "sweeps": 1, "capacity": 32}
     if rule == "value-gradient":  # its atoms come in pairs, between which rounding would choose
         settings |= {"relative_budget": 0}
@@ -98,6 +96,7 @@ def test_the_accelerators_loop_takes_the_same_steps(float64, rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_an_accelerator_seldom_waits_for_the_host(rule):
     config = small(rule, capacity=512, fit_every=250, refresh_every=1000)
     assert 0 < waits.per_step(config.replace(loop="blocks")) <= 0.1

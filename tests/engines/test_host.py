@@ -142,11 +142,13 @@ def test_workers_get_jaxs_options_and_the_checked_cache(two_cores, monkeypatch, 
         jax.config.update("jax_compilation_cache_dir", usual)
 
 
+@pytest.mark.slow
 def test_a_worker_keeps_its_seeds_however_much_its_memory_grows(two_cores):
     run = kqjax.train(kqjax.configure(Hungry, **QUICK | {"eval_episodes": 0}), seeds=2)
     assert (run.summary["machine"]["devices"], run.summary["step"]) == (2, 600)
 
 
+@pytest.mark.slow
 def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, monkeypatch):
     monkeypatch.setattr(probes.Homing, "push", lambda self, action: -action[0])
     with pytest.warns(kqjax.TrainingWarning, match="it behaves differently there"):

@@ -38,6 +38,7 @@ def assert_matches(folder, reference, devices):
         np.testing.assert_allclose(run.metrics[name], values, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_four_vmapping_devices_match_one(one_device, tmp_path):
     finish(cli("train", *SHORT, "--cores", 4, "--batching", "vmap", "--out", tmp_path, env=X64))
     assert_matches(tmp_path, one_device, devices=4)

@@ -63,6 +63,7 @@ class Distant(Homing):
         return self.observe(), float(self.x > 1.2), False, self.time >= self.length, {}
 
 
+@pytest.mark.slow
 def test_the_models_doubt_finds_a_distant_reward_and_a_run_without_it_says_so():
     assert trained(Distant, steps=1200)[0].metrics["eval_return"][0, -1] > 10
     assert "never saw a reward" in trained(Distant, steps=1200, optimism=0)[1]
@@ -111,6 +112,7 @@ class Lagging(Homing):
         return pushed
 
 
+@pytest.mark.slow
 def test_a_hidden_state_is_told_of_and_memory_brings_it_back(tmp_path):
     assert "try memory=1" in trained(Lagging)[1]
     run, said = trained(Lagging, memory=1)

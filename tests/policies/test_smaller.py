@@ -17,6 +17,7 @@ def bandit(low, high, best, **settings):
 
 
 @pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
+@pytest.mark.slow
 def test_merging_and_compressing_keep_the_behaviour(rule):
     def best(obs):
         return 0.6 * np.sin(2 * obs)

@@ -134,6 +134,7 @@ def test_a_diverging_seed_is_stopped_and_named_while_the_others_go_on():
 
 
 @pytest.mark.parametrize("rule", ["hybrid", "least-squares", "learned-metric"])
+@pytest.mark.slow
 def test_a_lane_with_nan_from_its_environment_stops_alone(rule):
     config = kqjax.configure(
         Chain(),

@@ -55,6 +55,7 @@ def test_a_weak_logger_is_beaten_by_about_what_is_said(tmp_path):
     ],
     ids=["no excitation", "no dynamics", "few set points", "no sense in the rewards"],
 )
+@pytest.mark.slow
 def test_a_useless_log_gets_a_plain_no(frame, reason, tmp_path):
     with pytest.warns(kqjax.TrainingWarning, match=reason):
         seen = [name for name in ("x", "goal") if name in frame]
@@ -63,6 +64,7 @@ def test_a_useless_log_gets_a_plain_no(frame, reason, tmp_path):
     assert any(reason in line for line in report["warnings"])
 
 
+@pytest.mark.slow
 def test_a_good_loggers_few_transients_are_not_passed_over(tmp_path):
     """It leaves nothing to gain: nearly all its cost is in each episode's first two rows."""
     report = fitted(weak_logger(noise=0.02, gain=2), tmp_path, reward="r")[1]["verdict"]

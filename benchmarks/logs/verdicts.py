@@ -17,8 +17,7 @@ import kqjax
 from benchmarks.support import common, recording, yardsticks
 from benchmarks.tasks import plants
 
-FIRST_SEED, ROWS, LONG_LOG = 240, 3000, 20_000
-_FRESH_SEED = 250  # of the trained policies' logs, whose seed 240 had a part in a setting
+FIRST_SEED, ROWS, LONG_LOG = 260, 3000, 20_000
 # A PI's strength, the noise on its actions, and the share of the rows.
 LOGGERS = {
     "weak PI": (0.15, 0.05, 1),
@@ -86,8 +85,7 @@ def one_log(task: str, logger: str, seed: int) -> dict[str, Any]:
 def measure(task: str) -> list[dict[str, Any]]:
     common.set_up(1)
     warnings.simplefilter("ignore")
-    first = _FRESH_SEED if task in TRAINED else FIRST_SEED
-    logs = [(task, logger, first + i) for logger, count in JOBS[task] for i in range(count)]
+    logs = [(task, logger, FIRST_SEED + i) for logger, count in JOBS[task] for i in range(count)]
     return [common.remembered(f"verdicts/{x}", x, functools.partial(one_log, *x)) for x in logs]
 
 

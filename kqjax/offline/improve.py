@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.stats import norm
 
 from kqjax.engines.engine import plainly_jitted
 from kqjax.learners.model.network import (
@@ -29,13 +30,16 @@ from kqjax.rkhs.products import dot
 ROUNDS = 8
 _CLONE_STEPS, _CLONE_BATCH, _CLONE_RATES = 3000, 256, (0.01, 0.02, 0.03)
 _CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096
+_VARIANCE_RATE, _VARIANCES = 0.02, (1e-8, 1.0)  # of the logger's noise, as the clone estimates it
+_TAIL = 8  # standard deviations, beyond which float32 cannot give the normal tail's mean
+_RECALL = 0.01  # keeps an output from drifting far beyond its limit
 _LONGER = 1 / 3  # rollouts toward a set point last about three times as long
 _CAUTION = 0.05  # of the rewards' spread, taken off for each unit of the bonus on doubt
 
 
 @plainly_jitted
 def clone(world: Plant, like: Network) -> Network:
-    """The regression of the logged actions on the observations."""
+    """The censored (Tobit) regression of the logged actions on the observations."""
     t, atoms = world.rows.steps, len(like.centers)
     for_pool, for_atoms, for_batches = uniforms(jax.random.key(0), _POOL, atoms, _CLONE_STEPS)
     obs = t.obs[drawn(world.rows.filled, for_pool)]
@@ -52,28 +56,36 @@ def clone(world: Plant, like: Network) -> Network:
     # A choice is scored from −1 to 1, as the actor's outputs are.
     wanted = jnp.where(world.setting.actions.hot, 2 * t.action - 1, t.action)
 
-    def step(carry: tuple[Network, Any], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        batch = ((jnp.arange(_CLONE_BATCH) + inputs[1]) / _CLONE_BATCH * world.rows.used).astype(
-            int
+    def step(carry: tuple[Network, Any, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        (f, state, variance), used = carry, world.rows.used
+        batch = ((jnp.arange(_CLONE_BATCH) + inputs[1]) / _CLONE_BATCH * used).astype(int)
+        batch = jnp.minimum(batch, used - 1)
+        gap, square = unclipped_gap(wanted[batch], f(t.obs[batch]), variance)
+        direction, state = adam_direction(
+            lambda g: jnp.mean(g(t.obs[batch]) * gap), f, frame, state
         )
-        batch = jnp.minimum(batch, world.rows.used - 1)
-
-        def likeness(f: Network) -> Array:
-            gap = f(t.obs[batch]) - wanted[batch]
-            # Where the logger was at a limit, any output beyond it agrees.
-            return -jnp.mean(
-                jnp.where((jnp.abs(wanted[batch]) >= 1) & (gap * wanted[batch] > 0), 0.1 * gap, gap)
-                ** 2
-            )
-
-        direction, state = adam_direction(likeness, carry[0], frame, carry[1])
-        return (
-            direction.scaled(*(inputs[0] * x for x in _CLONE_RATES)).of(carry[0], frame),
-            state,
-        ), None
+        f = direction.scaled(*(inputs[0] * x for x in _CLONE_RATES)).of(f, frame)
+        variance += _VARIANCE_RATE * (square.mean(axis=0) - variance)
+        return (f, state, jnp.clip(variance, *_VARIANCES)), None
 
     shares = jnp.linspace(1, 0, _CLONE_STEPS) ** 2
-    return lax.scan(step, (first, ADAM.init(Move.none(first))), (shares, for_batches))[0][0]
+    start = (first, ADAM.init(Move.none(first)), jnp.ones(wanted.shape[1]))
+    return lax.scan(step, start, (shares, for_batches))[0][0]
+
+
+def unclipped_gap(action: Array, output: Array, variance: Array) -> tuple[Array, Array]:
+    """What the logger asked for, less ``output``, and the square of that, both as expected.
+
+    An action at its limit says only that the logger's noisy wish was at or beyond it. Plain least
+    squares would take the limit for the wish, and give a clone that pushes too weakly.
+    """
+    gap, side, spread = action - output, jnp.sign(action), jnp.sqrt(variance)
+    z = gap * side / spread
+    near = jnp.clip(z, -_TAIL, _TAIL)
+    beyond = jnp.exp(norm.logpdf(near) - norm.logcdf(-near)) + jnp.maximum(z - _TAIL, 0)
+    at_limit = jnp.abs(action) >= 1 - 1e-6
+    mean = side * spread * beyond + _RECALL * gap * (z < 0)
+    return jnp.where(at_limit, mean, gap), jnp.where(at_limit, variance * (1 + z * beyond), gap**2)
 
 
 def improved(

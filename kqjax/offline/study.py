@@ -128,7 +128,7 @@ class Study:
     def _evidence(self, policy: Policy) -> Evidence:
         found = [trials.closed_loop(judge, policy, self.course) for judge in self.judges]
         doubt = np.asarray(found[0].doubt)[:, : self.course.size]
-        lengths = self.course.lengths[: self.course.size]
+        lengths, memory = self.course.lengths[: self.course.size], self.world.setting.memory
         return Evidence(
             self.logged.returns(self.course),
             np.array([trial.returns(self.course) for trial in found]),
@@ -136,6 +136,7 @@ class Study:
             doubt[doubt > 0],
             len(self.tested.row),
             np.abs(self._reward_errors).sum() / len(self.tested.row) * lengths.mean(),
+            _longest_life(self.log) > trials.LONGEST * (memory.hold if memory else 1),
         )
 
     def _unexplained(self, outputs: Any) -> np.ndarray:
@@ -181,6 +182,13 @@ class Study:
         # A model that takes the logger's own steps for better than they were flatters any policy.
         is_fair = errors.mean() < _FLATTERY * (real.max() - real.mean())
         return is_fair and np.mean(errors**2) < 0.9 * real.var()
+
+
+def _longest_life(log: Log) -> int:
+    """The rows of the longest episode that terminated."""
+    rows = np.arange(len(log))
+    ages = 1 + rows - np.maximum.accumulate(np.where(log.starts, rows, 0))
+    return int(ages[log.terminated.astype(bool)].max(initial=0))
 
 
 def _off_a_plane(steps: Steps) -> float:

@@ -44,6 +44,7 @@ class Evidence(NamedTuple):
     doubt: np.ndarray  # of the policy's steps
     steps: int  # held out
     reward_error: float = 0.0  # the learned reward's mean absolute one, summed over a stretch
+    fails_late: bool = False  # whether episodes terminate after more steps than a stretch has
 
     @property
     def slack(self) -> float:
@@ -59,7 +60,7 @@ def gains(logger: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdict:
     """``obstacles`` are known reasons that the log cannot tell. ``remarks`` only go with it."""
-    (logger, policy, error, doubt, steps, _), slack = evidence, evidence.slack
+    (logger, policy, error, doubt, steps, *_), slack = evidence, evidence.slack
     (gain, spread), reasons = gains(logger, policy), list(obstacles)
     if steps < _FEWEST_STEPS:
         reasons.append(f"only {steps} steps could be held out. Log for longer")
@@ -80,6 +81,12 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
         outcome = BETTER
     elif gain.max() < -_ALIKE and high < 0:
         outcome = WORSE
+    elif low > -2 * _ALIKE and gain.min() < 2 * _ALIKE and evidence.fails_late:
+        outcome = UNKNOWN
+        reasons.append(
+            "it matches the logger over short stretches, but they cannot show whether it fails "
+            "sooner. Try it where a failure does no harm"
+        )
     elif low > -2 * _ALIKE and gain.min() < 2 * _ALIKE:
         outcome = SAME
     else:

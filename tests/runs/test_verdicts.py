@@ -9,7 +9,7 @@ import pytest
 import kqjax
 from benchmarks.tasks.plants import heated
 from kqjax import plots
-from kqjax.offline import stretches, structure, verdict
+from kqjax.offline import improve, stretches, structure, study, verdict
 from kqjax.offline.structure import Wishes
 
 NAMES = {"observations": ["x"], "actions": ["u"], "episode": "run"}
@@ -77,6 +77,26 @@ def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():
     evidence = verdict.Evidence(logger, np.tile(logger + 2, (2, 1)), 0.01, np.ones(9), 500)
     outcomes = [verdict.judge(evidence._replace(reward_error=x), [], []).outcome for x in (0, 1)]
     assert outcomes == ["better", "unknown"]
+
+
+def test_short_stretches_cannot_show_that_a_controller_lasts_as_long():
+    x = np.arange(700.0)[:, None]
+    ends = {"terminals": np.isin(x[:, 0], [49, 299]), "timeouts": x[:, 0] == 699}
+    steps = {"observations": x, "next_observations": x + 1, "actions": np.sin(x)}
+    assert study._longest_life(kqjax.read_log(steps | ends | {"rewards": x[:, 0]})) == 250
+    logger = np.linspace(9, 11, 10)
+    evidence = verdict.Evidence(logger, np.tile(logger, (2, 1)), 0.01, np.ones(9), 500)
+    found = [verdict.judge(evidence._replace(fails_late=x), [], []) for x in (False, True)]
+    assert [x.outcome for x in found] == ["same", "unknown"]
+    assert "whether it fails sooner" in str(found[1])
+
+
+@pytest.mark.parametrize("wish", [-1.3, -0.2, 0.9])
+def test_clipped_actions_do_not_weaken_the_clone(wish):
+    actions = np.random.default_rng(0).normal(wish, 0.4, 100_000).clip(-1, 1)
+    gap, square = improve.unclipped_gap(actions, wish, 0.16)
+    np.testing.assert_allclose([gap.mean(), square.mean()], [0, 0.16], atol=0.005)
+    assert improve.unclipped_gap(np.ones(1), 0.5, 1e-8)[0] == pytest.approx(0.5, abs=1e-3)
 
 
 def step_test():

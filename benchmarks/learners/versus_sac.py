@@ -84,9 +84,9 @@ class Ours:
                 self.compile_seconds = max(self.compile_seconds, engine.clock.compile_seconds)
                 record.state = engine.snapshot()
                 policy = kqjax.Run(record, config).policy()
-                if policy.prior != last:
+                if not np.array_equal(policy.expansion.weights, last):
                     yield step, engine.clock.train_seconds, policy
-                last = policy.prior
+                last = np.array(policy.expansion.weights)
 
 
 def configs(task: str) -> dict[str, kqjax.Config]:

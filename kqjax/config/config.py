@@ -32,7 +32,7 @@ def _specs(*rules: type[Settings]) -> dict[str, Spec]:
     found: dict[str, Spec] = {}
     parts: list[type[Settings]] = [Course, *rules, Plan, Evaluation]
     for part in parts:
-        found = found | part.specs() | found
+        found |= part.specs()  # a rule that differs from a later one says so in its ``defaults``
     return found
 
 

@@ -8,6 +8,7 @@ from probes import Chain, HostChain
 
 import kqjax
 from kqjax.config.presets import descriptions as presets
+from kqjax.learners import RULES
 
 CLEAN = """env = "Pendulum-v1"
 steps = 100000
@@ -98,6 +99,14 @@ def test_mistakes_are_named(source, settings, message):
     with pytest.raises(kqjax.InputError, match=re.escape(message)) as caught:
         kqjax.configure(source, **settings)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_no_rule_gets_the_defaults_of_another(rule):
+    config = kqjax.configure("Pendulum-v1", rule=rule)
+    own = {name: spec.default for name, spec in RULES[rule].specs().items()}
+    own |= {"steps": config.steps} | RULES[rule].defaults(config.task, {"steps": config.steps})
+    assert {name: getattr(config, name) for name in own} == own
 
 
 def test_every_preset_is_valid():

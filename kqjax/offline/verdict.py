@@ -75,19 +75,20 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
             "actions, and around the states that you want to hold"
         )
     low, high = np.min(gain - _SURE * spread) - slack, np.max(gain + _SURE * spread)
+    is_level = low > -2 * _ALIKE and gain.min() < 2 * _ALIKE
     if reasons or not np.isfinite(gain).all():
         outcome = UNKNOWN
     elif gain.min() - slack > _ALIKE and (low > 0 or np.all(policy > logger)):
         outcome = BETTER
     elif gain.max() < -_ALIKE and high < 0:
         outcome = WORSE
-    elif low > -2 * _ALIKE and gain.min() < 2 * _ALIKE and evidence.fails_late:
+    elif is_level and evidence.fails_late:
         outcome = UNKNOWN
         reasons.append(
             "it matches the logger over short stretches, but they cannot show whether it fails "
             "sooner. Try it where a failure does no harm"
         )
-    elif low > -2 * _ALIKE and gain.min() < 2 * _ALIKE:
+    elif is_level:
         outcome = SAME
     else:
         outcome = UNKNOWN

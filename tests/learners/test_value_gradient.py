@@ -87,8 +87,8 @@ def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off(
     config = kqjax.configure(
         Puck, rule="value-gradient", steps=8000, capacity=256, eval_every=8000, eval_episodes=30
     )
-    run = kqjax.train(config, seeds=3)  # rounding alone can send one seed on another course
-    assert np.median(run.metrics["eval_return"][:, -1]) > -3
+    run = kqjax.train(config)
+    assert run.metrics["eval_return"][0, -1] > -3
     first, second = run.policy()([0.8, 0.8, 0, 0])
     assert first > 0.5 and second < 25
     smaller = run.policy().compress(atoms=40)

@@ -25,7 +25,7 @@ import numpy as np
 import kqjax
 from benchmarks.support import yardsticks
 from kqjax.engines.process import available_cores
-from kqjax.learners.fitted.task_classes import suits_value_gradient
+from kqjax.learners.fitted.value_gradient import ValueGradient
 from kqjax.runs.driver import describe_machine
 from kqjax.storage.files import write_atomically
 
@@ -72,7 +72,7 @@ def model_free(source: Any, **settings: Any) -> kqjax.Config:
     config = kqjax.configure(source, **settings)
     if config.rule != "model-based":
         return config
-    rule = "value-gradient" if suits_value_gradient(config.task) else "learned-metric"
+    rule = "value-gradient" if ValueGradient.suits(config.task, {}) else "learned-metric"
     return kqjax.configure(source, rule=rule, **settings)
 
 

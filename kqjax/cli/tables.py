@@ -33,6 +33,14 @@ def print_run(run: Run, folder: str) -> None:
         f"evaluated in {summary['evaluation_seconds']:.1f} s, "
         f"compiled in {summary['compile_seconds']:.1f} s. Saved in {folder}"
     )
+    handed = [row for row in summary["results"] if row["handed_over_at"]]
+    if handed:
+        print(
+            f"{len(handed)} of {len(run)} job(s) found the model too poor to rehearse in, and went "
+            f"on without it, the first from step {min(row['handed_over_at'] for row in handed)}."
+        )
+    for line in summary["advice"]:
+        print(f"advice: {line}")
     steps = [row["eval_steps"] for row in summary["results"] if row["eval_steps"]]
     if steps:
         horizon = max(row["eval_horizon"] for row in summary["results"])

@@ -113,7 +113,7 @@ class DeviceEngine:
         del self._state
 
     def _grow(self) -> None:
-        capacity = engine.next_capacity(self._plan.rule, self._capacity)
+        capacity = self._plan.rule.next_capacity(self._capacity)
         fits = self._largest_wave(capacity, self._lanes)
         # Only the seeds of one wave are sure to be at the same step, so a wave may only be split.
         self._wave = self.layout["wave"] = max(n for n in range(1, fits + 1) if self._wave % n == 0)
@@ -126,7 +126,8 @@ class DeviceEngine:
 
     def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
         rule = self._plan.rule
-        plain = rule.is_large or (self._wave == 1 and rule.approximator.kernel == "gaussian")
+        plain = rule.is_large(self._capacity)
+        plain |= self._wave == 1 and rule.approximator.kernel == "gaussian"
         return _in_waves(function, self._mesh, self._wave, plain, self._alias)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:

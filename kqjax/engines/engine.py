@@ -15,7 +15,6 @@ from jax import Array
 from kqjax.core.errors import InputError
 from kqjax.core.settings import POSITIVE, number
 from kqjax.engines.programs import Named, Shelf
-from kqjax.learners.rule import Rule
 from kqjax.storage.states import Arrays
 from kqjax.training.evaluation import Evaluation
 from kqjax.training.plan import Plan
@@ -138,12 +137,6 @@ def status(plan: Plan, state: State) -> tuple[State, dict[str, Array]]:
         "reward_seen": jnp.any(state.agent.rewards.low < state.agent.rewards.high),
     }
     return state, metrics._asdict() | chosen | plan.rule.report(state.agent)
-
-
-def next_capacity(rule: Rule, capacity: int) -> int:
-    """Half as many slots again: cost follows capacity, but each size is compiled anew."""
-    wanted = capacity + max(capacity // 2, rule.headroom)
-    return min(wanted + -wanted % 16, rule.approximator.max_capacity)
 
 
 def stacked(plans: list[Plan]) -> Plan:

@@ -118,6 +118,7 @@ class HostSeeds:
         env = HostEnv(task, task.make() if task.make else task.env, seed, TRAINING)
         # As arrays, or every call would convert each setting again.
         plan = jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([work.plans[index]]))
+        plan = plan.replace(rule=plan.rule.alone())
         if not work.saved:
             args = (plan, np.uint32(seed))
             return Job(plan, seed, self.clock.compiled(_fresh, 0, *args)(*args), env)
@@ -161,7 +162,8 @@ class HostSeeds:
                 told = np.asarray(self._call(_next, job, stretch))
 
     def _consolidate(self, job: Job) -> None:
-        job.state = self._call(_consolidator(job.plan.rule.is_large), job)
+        plain = job.plan.rule.is_large(job.state.policy.expansion.capacity)
+        job.state = self._call(_consolidator(plain), job)
 
     def _trials(self, job: Job) -> Any:
         """The environment that ``_play`` takes."""
@@ -210,7 +212,7 @@ class HostSeeds:
 
     def _grow(self, job: Job) -> None:
         """Each seed grows alone, so that its results do not depend on who shares its process."""
-        capacity = engine.next_capacity(job.plan.rule, job.state.policy.expansion.capacity)
+        capacity = job.plan.rule.next_capacity(job.state.policy.expansion.capacity)
         memory.largest_wave(job.plan, capacity, self._count, self._free, self._how.held_out_steps)
         job.state = _grown(job.state, capacity)
 

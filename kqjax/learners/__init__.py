@@ -7,14 +7,14 @@ from kqjax.envs.task import Task
 from kqjax.learners.fitted.learned_metric import LearnedMetric
 from kqjax.learners.fitted.least_squares import LeastSquares
 from kqjax.learners.fitted.value_gradient import ValueGradient
+from kqjax.learners.handover import WithHandover
 from kqjax.learners.paper.hybrid import Hybrid
 from kqjax.learners.paper.kq import KQ
 from kqjax.learners.paper.semi_gradient import SemiGradient
-from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.learners.rule import Rule
 
 RULES: dict[str, type[Rule]] = {
-    "model-based": ModelBased,
+    "model-based": WithHandover,
     "value-gradient": ValueGradient,
     "learned-metric": LearnedMetric,
     "least-squares": LeastSquares,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import select
 from kqjax.core.settings import COUNT, setting
-from kqjax.envs.task import Task
+from kqjax.envs.task import HostTask, Task
 from kqjax.learners import replay
 from kqjax.learners.agent import DIVERGED, Agent
 from kqjax.learners.replay import Transition
@@ -20,6 +20,7 @@ from kqjax.rkhs.ridge import BLOCK
 
 _ROW_UNIT = 5000  # of an automatic buffer, so that runs of a similar length share one program
 _EPISODES = 10  # of an evaluation, at most
+_USUAL_EPISODE = 200  # steps, where no limit is known
 _GOLDEN = 0.618034
 
 
@@ -109,6 +110,22 @@ class InRounds(Rule):
         self, agent: Agent, transition: Transition, step: Array, draws: Any
     ) -> tuple[Agent, None]:
         return agent.replace(buffer=replay.add(agent.buffer, transition)), None
+
+
+def sizes(task: Task, given: Mapping[str, Any], capacity: int, fit_every: int) -> dict[str, Any]:
+    """Defaults: a dictionary that does not grow, and about ten evaluations, each after a round."""
+    capacity = given.get("capacity", given.get("max_capacity", capacity))
+    fit_every = given.get("fit_every", fit_every)
+    between = given["steps"] // 10
+    if task.copies > 1 and isinstance(task, HostTask) and not task.make:
+        # Evaluation borrows the one vector environment, and cuts its episodes short.
+        between = max(between, 2 * task.copies * (task.time_limit or _USUAL_EPISODE))
+    return {
+        "capacity": capacity,
+        "max_capacity": capacity,
+        "fit_every": fit_every,
+        "eval_every": fit_every * max(between // fit_every, 1),
+    }
 
 
 def round_key(seed: Array, step: Array) -> Array:

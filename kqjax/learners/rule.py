@@ -36,7 +36,6 @@ class Rule(Settings):
     action_share: ClassVar[float] = 0.25  # an automatic action bandwidth, over the action's range
     fills_from_the_front: ClassVar[bool] = False  # so that it can work on the first slots alone
     backs_up_on_a_grid: ClassVar[bool] = False  # even where the best action has a closed form
-    is_large: ClassVar[bool] = False  # as a program, so that it pays to compile it plainly
     rounds_on_a_log: ClassVar[int] = 10
     if_diverged: ClassVar[str] = "Set value_max to the largest return, or lower step_size"
     if_full: ClassVar[tuple[str, str]] = ("steps", "parsimony")  # what overflows counts; its cure
@@ -120,6 +119,24 @@ class Rule(Settings):
         """The memory that learning needs, in vectors as long as the dictionary."""
         return 0
 
+    @property
+    def fixed_capacity(self) -> int:
+        """The dictionary's, in a loop that cannot grow it."""
+        return self.approximator.capacity
+
+    def next_capacity(self, capacity: int) -> int:
+        """Half as many slots again: cost follows capacity, but each size is compiled anew."""
+        wanted = capacity + max(capacity // 2, self.headroom)
+        return min(wanted + -wanted % 16, self.approximator.max_capacity)
+
+    def is_large(self, capacity: int) -> bool:
+        """As a program, so that it pays to compile it plainly."""
+        return False
+
+    def alone(self) -> Self:
+        """For a seed whose dictionary grows only when that seed asks for it."""
+        return self
+
     def init(self, task: Task, key: Array) -> Agent:
         """``key`` is the seed's, as plain numbers."""
         policy = self.approximator.policy(task, self.action_share, self.values.prior)
@@ -133,6 +150,11 @@ class Rule(Settings):
             loss_sum=jnp.zeros(()),
             loss_count=jnp.int32(0),
         )
+
+    def is_crowded(self, agent: Agent) -> Array:
+        """Whether the dictionary should grow before the next update."""
+        f = agent.policy.expansion
+        return f.order + self.headroom > f.capacity
 
     def draw(self, task: Task, keys: Array) -> Any:
         """The random numbers of one step, from three keys. They come back as ``draws``."""

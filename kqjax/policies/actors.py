@@ -28,7 +28,7 @@ _NARROW = 32  # half ranges to a bandwidth: an atom then adds next to nothing to
 
 
 def is_actor(policy: Policy) -> bool:
-    return getattr(policy.expansion.kernel, "trend", None) is not None
+    return bool(np.any(getattr(policy.expansion.kernel, "trend", None)))
 
 
 def smaller(teacher: Policy, atoms: int, obs: np.ndarray, seed: int) -> Policy:

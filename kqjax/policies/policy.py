@@ -246,7 +246,15 @@ def trim(policy: Policy) -> Policy:
     """The same policy with few free slots. Sizes come in steps, so seeds share compiled code."""
     f = jax.device_get(policy.expansion)
     capacity = min(f.capacity, int(f.order) // 64 * 64 + 64)
-    return policy.replace(expansion=_resize(f, capacity))
+    return without_a_blank_trend(policy.replace(expansion=_resize(f, capacity)))
+
+
+def without_a_blank_trend(policy: Policy) -> Policy:
+    """The same policy, in a form that tells whether it is an actor's."""
+    f = policy.expansion
+    if (trend := getattr(f.kernel, "trend", None)) is None or np.any(trend):
+        return policy
+    return policy.replace(expansion=f.replace(kernel=f.kernel.replace(trend=None)))
 
 
 _resize = jax.jit(resize, static_argnums=1)

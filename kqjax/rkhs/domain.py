@@ -81,6 +81,10 @@ class Domain:
         return np.where(self.high > self.low, self.high - self.low, 1)
 
     @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).all())
+
+    @property
     def discrete(self) -> bool:
         """Whether there are categories only."""
         return set(self.kinds) == {CATEGORY}

@@ -9,7 +9,7 @@ from kqjax.config.configure import configure, parse_all
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import COUNT_OR_ZERO, number
 from kqjax.learners import default_rule
-from kqjax.learners.fitted import task_classes
+from kqjax.learners.rehearsal.model_based import OF_FITS
 
 
 def seed_list(seeds: int | Iterable[int], first: int) -> list[int]:
@@ -30,7 +30,7 @@ def seed_list(seeds: int | Iterable[int], first: int) -> list[int]:
 
 def able_to_sweep(config: Config, grid: Mapping[str, Any]) -> Config:
     """``config``, under a rule that fits Q if the grid is over a setting that only those have."""
-    foreign = [name for name in grid if name in (*task_classes.OF_FITS, "bandwidth")]
+    foreign = [name for name in grid if name in (*OF_FITS, "bandwidth")]
     if config.rule != "model-based" or not foreign:
         return config
     rule = default_rule(config.task, dict.fromkeys(foreign, 1))

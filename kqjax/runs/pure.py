@@ -26,7 +26,8 @@ def init(config: Config, key: Array) -> State:
     Raises:
         InputError: for a Gymnasium environment.
     """
-    return _fresh(_plan(config), key)
+    plan = _plan(config)
+    return _fresh(plan.with_sizes(capacity=plan.rule.fixed_capacity), key)
 
 
 def advance(config: Config, state: State, steps: int) -> tuple[State, Metrics]:

@@ -37,7 +37,8 @@ class Run:
 
     def __repr__(self) -> str:
         env, rule = self._record.settings["env"], self._record.settings["rule"]
-        return f"Run({env}, {rule}, {len(self)} job(s), step {self._record.step})"
+        first = f"Run({env}, {rule}, {len(self)} job(s), step {self._record.step})"
+        return "\n".join([first, *(f"advice: {x}" for x in summary.advice(self._record))])
 
     @property
     def config(self) -> Config:

@@ -16,6 +16,7 @@ CHOSEN = ("bandwidth", "prior", "value_min", "value_max", "capacity")
 EVALUATION = (  # a report may lack any of them
     *("eval_horizon", "cut_episodes", "eval_steps", "action_change"),
     *("random_return", "constant_return", "model_error", "model_drift", "short_horizon"),
+    "handed_over_at",
 )
 
 
@@ -46,6 +47,7 @@ def summarize(record: Record) -> dict[str, Any]:
         "results": results,
         "ranking": ranking(record),
         "warnings": warnings(record),
+        "advice": advice(record),
     }
     return _finite(summary)
 
@@ -75,7 +77,7 @@ def warnings(record: Record) -> list[str]:
         return []
     rule, lines, full, doubts = RULES[record.settings["rule"]], [], [], []
     for job, (point, seed) in enumerate(record.jobs):
-        name = f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
+        name = _name(point, seed)
         step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
         if step >= 0 and record.latest["fault"][job] == BAD_ENVIRONMENT:
             cause = "the environment gave NaN or infinity"
@@ -83,9 +85,8 @@ def warnings(record: Record) -> list[str]:
         elif step >= 0:
             lines.append(f"{name} diverged at step {step}, and was stopped. {rule.if_diverged}")
         elif record.step == record.settings["steps"]:
-            latest = {key: values[job] for key, values in record.latest.items()}
             steps, returns = (record.metrics[key][job] for key in ("step", "eval_return"))
-            found = verdict.doubts(latest, steps, returns, record.settings["rule"])
+            found = verdict.doubts(_latest(record, job), steps, returns, record.settings["rule"])
             doubts += [f"{name} {doubt}" for doubt in found]
         if overflows:
             full.append(f"{overflows} ({name})")
@@ -103,6 +104,22 @@ def warnings(record: Record) -> list[str]:
             "steps, so eval_return covers only those steps. Set eval_horizon to choose the length"
         )
     return lines + doubts  # likely causes come first
+
+
+def advice(record: Record) -> list[str]:
+    return [
+        f"{_name(point, seed)} {line}"
+        for job, (point, seed) in enumerate(record.jobs)
+        for line in verdict.advice(_latest(record, job))
+    ]
+
+
+def _name(point: dict[str, Any], seed: int) -> str:
+    return f"seed {seed}" + "".join(f", {key}={value}" for key, value in point.items())
+
+
+def _latest(record: Record, job: int) -> dict[str, Any]:
+    return {key: values[job] for key, values in record.latest.items()}
 
 
 def _finite(value: Any) -> Any:

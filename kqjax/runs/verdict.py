@@ -18,13 +18,7 @@ def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule:
             "never saw a reward other than 0, so there was nothing to learn from. Train for "
             "longer, or reward progress toward the goal"
         ]
-    found = []
-    if latest.get("hidden_state"):
-        found.append(
-            "has observations that hide part of the plant's state: the step before helps to "
-            "predict the next. If the policy falls short, try memory=1, and call policy.reset() "
-            "at the start of each episode"
-        )
+    found: list[str] = []
     final, random, constant = (
         latest.get(f"{x}_return", np.nan) for x in ("eval", "random", "constant")
     )
@@ -50,7 +44,17 @@ def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule:
             f"was still improving fast: from {earlier.max():.4g} to {final:.4g} in the last "
             "quarter of its steps. Train for longer"
         )
-    return found
+    return [". It ".join([doubt, *advice(latest)]) for doubt in found]
+
+
+def advice(latest: dict[str, Any]) -> list[str]:
+    """What may make a job's policy better, even where nothing is wrong with it."""
+    hidden = (
+        "has observations that hide part of the plant's state: the step before helps to "
+        "predict the next. If the policy falls short, try memory=1, and call policy.reset() "
+        "at the start of each episode"
+    )
+    return [hidden] if latest.get("hidden_state") else []
 
 
 def _is_rising(final: float, before: float, floor: float) -> bool:

@@ -133,7 +133,7 @@ def crowded(rule: Rule, state: State) -> Array:
     f = state.policy.expansion
     if f.capacity >= rule.approximator.max_capacity:
         return jnp.zeros_like(f.order, bool)
-    return (f.order + rule.headroom > f.capacity) & (state.stopped_at < 0)
+    return rule.is_crowded(state.agent) & (state.stopped_at < 0)
 
 
 def note_fault(state: State) -> State:

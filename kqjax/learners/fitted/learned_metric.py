@@ -14,7 +14,7 @@ from jax import Array
 from kqjax.core.settings import setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
-from kqjax.learners.fitted import task_classes
+from kqjax.learners.fitted import metric_defaults
 from kqjax.learners.fitted.metric_rounds import MetricRounds
 from kqjax.learners.parts import backups
 from kqjax.learners.parts.basis import QBasis, coefficients, for_q
@@ -49,11 +49,11 @@ class LearnedMetric(MetricRounds):
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().defaults(task, given) | task_classes.learned_metric(task, given)
+        return super().defaults(task, given) | metric_defaults.by_name(task, given)
 
     @classmethod
     def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().log_defaults(task, given) | task_classes.learned_metric_on_a_log(task, given)
+        return super().log_defaults(task, given) | metric_defaults.on_a_log(task, given)
 
     def init(self, task: Task, key: Array) -> Agent:
         unexplained = jnp.full((), 0.02, float)  # a typical share, for the first round's ridge

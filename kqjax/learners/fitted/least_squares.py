@@ -15,14 +15,13 @@ from jax import Array
 
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent, with_expansion
-from kqjax.learners.fitted import task_classes
 from kqjax.learners.fitted.fitted import Fitted
 from kqjax.learners.parts import backups
 from kqjax.learners.parts.admission import admit
 from kqjax.learners.parts.basis import on_atoms
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.replay import Buffer
-from kqjax.learners.rounds import evenly_spread
+from kqjax.learners.rounds import evenly_spread, sizes
 from kqjax.rkhs.expansion import triangular
 
 
@@ -33,11 +32,26 @@ class LeastSquares(Fitted):
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().defaults(task, given) | task_classes.least_squares(task, given)
+        steps, seen = given["steps"], task.observations.domain
+        period = min(max(steps // 20, 1), 1000)
+        found = sizes(task, given, 384 if seen.width <= 3 else 640, period) | {
+            "regularizer": 0.2,
+            "novelty": 0.01 if seen.width <= 2 else 0.003,
+            # An unbounded space never runs out of unknown, so optimism there would never end.
+            "optimism": 0.5 if seen.is_bounded else 0.0,
+            "optimism_steps": steps * 8 // 10,
+            "explore_start": given.get("explore_end", 0.3),
+            "explore_end": 0.3,
+            "explore_hold": 6,
+        }
+        return super().defaults(task, given) | found
 
     @classmethod
     def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().log_defaults(task, given) | task_classes.least_squares_on_a_log(given)
+        return super().log_defaults(task, given) | {
+            "regularizer": 0.01,  # more would drag thinly covered states down to the prior
+            "bandwidth_scale": 1.0 if "bandwidth" in given else 0.85,
+        }
 
     def idle_settings(self, task: Task) -> dict[str, str]:
         idle = super().idle_settings(task)

@@ -1,5 +1,6 @@
 """What the rules share that learn their metric, and choose their atoms afresh in each round."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,8 +15,12 @@ from kqjax.learners.agent import Agent
 from kqjax.learners.fitted.fitted import Fitted
 from kqjax.learners.parts import metric
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rounds import round_key
+from kqjax.learners.rounds import round_key, sizes
 from kqjax.rkhs.kernels import KERNELS, Kernel
+
+_SLOTS_A_DIMENSION, _SLOT_UNIT = 80, 128  # capacity follows the dimension, in whole units...
+_FEWEST_SLOTS, _MOST_SLOTS = 384, 1536  # ...within what one core fits in about a second
+_SHORTEST_DISCOUNT = 0.9
 
 
 class MetricRounds(Fitted):
@@ -30,6 +35,18 @@ class MetricRounds(Fitted):
     settle_until: int | None = setting(None, int, COUNT, traced=True, unset="auto")
 
     action_share: ClassVar[float] = 1.0
+    longest_discount: ClassVar[float] = 0.99  # that its fit can bear
+
+    @classmethod
+    def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+        steps = given["steps"]
+        found = sizes(task, given, slots_for(task), min(max(steps // 10, 1), 250)) | {
+            "warmup_steps": min(max(steps // 10, 10), 500, steps),
+            "fits_a_doubling": 8,
+            "discount": discount_for((task.time_limit or math.inf) / 2, cls.longest_discount),
+            "novelty": 1e-4,
+        }
+        return super().defaults(task, given) | found | on_matern(steps)
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
@@ -73,6 +90,20 @@ class MetricRounds(Fitted):
         radius = self.metric_radius / self.approximator.bandwidth_scale
         learned = metric.learn(f, rows, metric.Shape(self.metric_exponent, radius, floor), key)
         return rows, select(self.is_frozen(agent, step), f.kernel, learned), key
+
+
+def on_matern(steps: int) -> dict[str, Any]:
+    """Defaults of the rules on this kernel. They are frugal, so the held-out steps are too."""
+    return {"kernel": "matern", "held_out_steps": min(max(steps // 80, 1) * 8, 512)}
+
+
+def slots_for(task: Task) -> int:
+    slots = round(_SLOTS_A_DIMENSION * task.dimensions / _SLOT_UNIT) * _SLOT_UNIT
+    return min(max(slots, _FEWEST_SLOTS), _MOST_SLOTS)
+
+
+def discount_for(horizon: float, longest: float) -> float:
+    return min(max(1 - 1 / horizon, _SHORTEST_DISCOUNT), longest)
 
 
 def asks_for_a_grid(given: Mapping[str, Any]) -> bool:

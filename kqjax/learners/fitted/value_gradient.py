@@ -14,16 +14,15 @@ from jax import Array
 
 from kqjax.core.errors import InputError
 from kqjax.core.settings import part
-from kqjax.envs.task import Task
+from kqjax.envs.task import DeviceTask, HostTask, Task
 from kqjax.learners.agent import Agent
-from kqjax.learners.fitted import task_classes
 from kqjax.learners.fitted.metric_rounds import MetricRounds
 from kqjax.learners.parts import actor_critic
 from kqjax.learners.parts.basis import for_states
 from kqjax.learners.parts.improvement import Improvement, Objective, action_scale
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rounds import evenly_spread
-from kqjax.rkhs.domain import REAL
+from kqjax.rkhs.domain import CATEGORY, REAL
 
 # Whoever sets one of these has a regression of Q in mind.
 _OTHER_SETTINGS = ("prior", "optimism", "optimism_steps", "action_gap", "caution", "misfit_ridge")
@@ -34,6 +33,8 @@ _LAST_NOISE = 0.5  # of action_noise, likewise
 _FIRST_HORIZON = 0.3  # of 1 / (1 − γ), at the start
 _NOISE_SWING = 0.9  # the noise's size swings by this share
 _NOISE_PERIOD = 500  # steps with one size of noise
+_TOTAL_NOISE = 0.8  # the norm of all actuators' noise together
+_FEW_OBSERVATIONS = 12  # more tend to repeat each other, so whitening is held back less
 
 
 class Own(NamedTuple):
@@ -46,15 +47,33 @@ class ValueGradient(MetricRounds):
 
     # The atoms are better spent on what the policy does now than on how it once fell.
     usual_rows: ClassVar[int] = 16_000
+    longest_discount: ClassVar[float] = 0.996
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
         other = any(given.get(name) is not None for name in _OTHER_SETTINGS)
-        return task_classes.suits_value_gradient(task) and not other and super().suits(task, given)
+        actions = task.actions.domain
+        is_served = set(actions.kinds) == {REAL} and isinstance(task, DeviceTask | HostTask)
+        is_served &= CATEGORY not in task.observations.domain.kinds
+        return is_served and actions.dimension > 1 and not other and super().suits(task, given)
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().defaults(task, given) | task_classes.value_gradient(task, given)
+        found, rate = super().defaults(task, given), given.get("explore_end", 0.0)
+        horizon = 1 / (1 - given.get("discount", found["discount"]))
+        return found | {
+            "regularizer": 0.04,
+            "metric_exponent": 0.3,
+            "metric_radius": 0.5,
+            "fits_a_doubling": 16,
+            "sweeps": 25,
+            # Traces spare V's errors from adding up over a long horizon, but bring in the noise.
+            "trace_decay": round(min(max(1 - 2 / horizon**0.5, 0.0), 0.9), 2),
+            "action_noise": round(_TOTAL_NOISE / task.actions.domain.dimension**0.5, 2),
+            "pessimism": 1.0,
+            "explore_start": rate,
+            "explore_end": rate,
+        }
 
     @classmethod
     def needs_a_stand_in(cls, changes: Mapping[str, Any]) -> bool:
@@ -79,6 +98,10 @@ class ValueGradient(MetricRounds):
     def init(self, task: Task, key: Array) -> Agent:
         return super().init(task, key).replace(own=Own(key, jnp.ones(task.actions.domain.width)))
 
+    def extra_rate(self, agent: Agent) -> Array:
+        """Until a step has paid something there is no slope to climb, so it acts at random."""
+        return jnp.all(agent.rewards.low == agent.rewards.high).astype(float)
+
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
         """With noise of changing size: much finds new ways, and little tests the present one."""
         best, domain = super().greedy(agent, obs, draws), agent.policy.actions.domain
@@ -88,7 +111,8 @@ class ValueGradient(MetricRounds):
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: select rows and learn the metric, choose atoms, improve, compress."""
-        old, floor = agent.policy.expansion, task_classes.whitening_floor(agent.buffer.obs_size)
+        old = agent.policy.expansion
+        floor = 1.0 if agent.buffer.obs_size <= _FEW_OBSERVATIONS else 0.1
         rows, kernel, key = self.begin(agent, step, floor)
         pairs, share = max(old.capacity // _ACTOR_SHARE, 1), self._falling(step, _LAST_STEP)
         # A ridge pulls the actor toward 0 at each move, so it falls with the moves' length.

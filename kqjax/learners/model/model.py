@@ -94,6 +94,11 @@ class Model(NamedTuple):
             jnp.zeros(()),
         )
 
+    @property
+    def recalls(self) -> Array:
+        """Whether the step before is an input."""
+        return jnp.any(self.dynamics.gain > 0)
+
     def history(self, move: Array, action: Array) -> Array:
         """What the next step may depend on beside its own state, where sensors hide part of it."""
         parts = [move / self.move_spread, action, jnp.zeros_like(action[..., :1])]
@@ -155,12 +160,18 @@ def _inputs(obs: Array, action: Array, next_obs: Array) -> Array:
 
 
 def fit(
-    last: Model, rows: Rows, key: Array, is_curved: Array | bool = True, evenness: float = 0.0
+    last: Model,
+    rows: Rows,
+    key: Array,
+    is_curved: Array | bool = True,
+    evenness: float = 0.0,
+    may_recall: Array | bool = True,
 ) -> tuple[Model, Array]:
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
-    Unless it ``is_curved``, its dynamics are linear. Rewards within ``evenness`` root mean square
-    gaps of the best all get the fit's full attention, however rare they are.
+    Unless it ``is_curved``, its dynamics are linear. Unless it ``may_recall``, they ignore the step
+    before. Rewards within ``evenness`` root mean square gaps of the best all get the fit's full
+    attention, however rare they are.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
@@ -180,7 +191,7 @@ def fit(
     )
     dynamics = Problem(
         _inputs(t.obs * last.causes, t.action, jnp.zeros_like(t.obs)),
-        model.histories(rows),
+        model.histories(rows) * may_recall,
         moves,
         jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),
         jnp.asarray(_OUTLIER),

@@ -5,10 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kqjax.learners.model.model import Model
+from kqjax.core.lanes import lane_max, select
+from kqjax.learners.model.model import Model, fit
+from kqjax.learners.parts.metric import moments
 from kqjax.learners.parts.rows import Rows
 
 STEPS = 16  # of an open-loop stretch: as many as a rollout has
+LONGEST_STRIDE = 6
+_STRAIGHT = 0.1  # of a stride's move: how far a straight line may miss its end
+_WORTH_RECALLING = 0.7  # the drift with the step before as an input, over that without
+_ROWS = 256  # of the old steps, and of the fresh ones
+_NORMAL_MEAN = 1.2  # of the size of normal noise, in medians
 _HALF_TRUST = 0.05, 0.2  # the two errors at which a model is half trusted
 
 
@@ -53,3 +60,55 @@ def errors(model: Model, rows: Rows, starts: Array) -> Errors:
     varying = model.states.high > model.states.low
     found = typical / jnp.stack([model.move_spread, model.states.spread])
     return Errors(*jnp.sum(jnp.where(varying, found, 0), axis=1) / jnp.maximum(varying.sum(), 1))
+
+
+def checked_fit(last: Model, rows: Rows, key: Array) -> tuple[Model, Array]:
+    """``fit``, which keeps the step before as an input only if that helps over many steps.
+
+    Where steps are short, it also predicts how long a contact goes on, and may then run away.
+    """
+    starts = rows.used * jnp.arange(_ROWS // 2) // (_ROWS // 2)
+
+    def attempt(carry: tuple) -> tuple:
+        is_first, best, to_beat, _ = carry
+        found = fit(last, rows, key, may_recall=is_first)
+        drift = errors(found[0], rows, starts).many_steps
+        is_better = is_first | (best[0].recalls & ~(to_beat < _WORTH_RECALLING * drift))
+        return jnp.array(False), select(is_better, found, best), drift, found[0].recalls
+
+    first = jnp.array(True)
+    start = (first, (last, jnp.zeros_like(rows.steps.obs)), jnp.zeros(()), first)
+    return lax.while_loop(lambda carry: lane_max(carry[-1]), attempt, start)[1]
+
+
+def misfit(model: Model, rows: Rows, fresh: Array) -> Array:
+    """The one-step error that noise does not explain, in standard deviations of s′ − s.
+
+    Noise leaves errors of one size. Contacts leave a few large ones, and a model that has only
+    learned its rows by heart leaves larger ones on the ``fresh`` last rows. The result is for the
+    median observation, so that the jumps of a few set points do not count.
+    """
+    t, fresh, share = rows.steps, jnp.minimum(fresh, rows.used), jnp.arange(_ROWS) / _ROWS
+    times = jnp.stack([share * (rows.used - fresh), rows.used - 1 - share * fresh])
+    at, moves = rows.at_times(times.astype(jnp.int32)), t.next_obs - t.obs
+    predicted = model.step(t.obs[at], t.action[at], model.histories(rows)[at])[0]
+    old, new = jnp.abs(moves[at] - predicted) / moments(moves, rows.filled)[1]
+    excess = jnp.maximum(old.mean(0), new.mean(0)) - _NORMAL_MEAN * jnp.median(old, axis=0)
+    varying = model.states.high > model.states.low
+    return jnp.sort(jnp.where(varying, excess, jnp.inf))[jnp.maximum(varying.sum() - 1, 0) // 2]
+
+
+def longest_stride(model: Model, rows: Rows, starts: Array) -> Array:
+    """For how many steps under one action the plant moves nearly in a straight line."""
+    t = rows.steps
+    action, first = t.action[starts], t.obs[starts]
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        move = model.step(carry[0], action, carry[1])[0]
+        return (carry[0] + move, model.history(move, action)), move / model.states.spread
+
+    moves = lax.scan(step, (first, model.histories(rows)[starts]), length=LONGEST_STRIDE)[1]
+    ways = jnp.cumsum(moves, axis=0)
+    miss = jnp.linalg.norm(jnp.cumsum(moves - moves[0], axis=0), axis=2).mean(1)
+    is_straight = miss <= _STRAIGHT * jnp.linalg.norm(ways, axis=2).mean(1)
+    return jnp.maximum(jnp.cumprod(is_straight).sum(dtype=jnp.int32), 1)

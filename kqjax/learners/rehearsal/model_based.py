@@ -18,9 +18,7 @@ from kqjax.core.lanes import select
 from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
-from kqjax.learners.fitted import task_classes
-from kqjax.learners.fitted.metric_rounds import asks_for_a_grid
-from kqjax.learners.model import model as models
+from kqjax.learners.fitted.metric_rounds import asks_for_a_grid, on_matern
 from kqjax.learners.model import validation
 from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form, unit_scale
 from kqjax.learners.model.regression import linear_fit
@@ -32,13 +30,18 @@ from kqjax.learners.rehearsal.contest import Standing, contest
 from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome
 from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective
 from kqjax.learners.rehearsal.world import World
-from kqjax.learners.rounds import InRounds, concluded, evenly_spread, round_key
+from kqjax.learners.rounds import InRounds, concluded, evenly_spread, round_key, sizes
 from kqjax.policies.policy import Policy, table_of
-from kqjax.rkhs.domain import CATEGORY
+from kqjax.rkhs.domain import CATEGORY, REAL
 from kqjax.rkhs.kernels import KERNELS, Kernel
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
+# Whoever sets one of these has a regression of Q in mind.
+OF_FITS = (
+    *("prior", "novelty", "relative_budget", "optimism_steps", "pessimism", "forget_beyond"),
+    *("settle_after", "settle_until", "misfit_ridge", "action_gap", "caution"),
+)
 # These, and the defaults, were tuned on Pendulum, InvertedDoublePendulum, cartpole-swingup, and the
 # reactor, tanks, motor and heaters of benchmarks/tasks/plants.py.
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
@@ -52,6 +55,8 @@ _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by mor
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
 _PATIENCE, _LAST_RESTART = 3, 0.75  # stalled rounds before a fresh start, up to this share of a run
+_SCALE, _LEAST_SCALE = 2.0, 0.2  # the unit of steps and noise: in spreads, and at least
+_FROM_THE_START = 0.05, 0.2  # shares of the rollouts: on a log, and where real episodes begin so
 _HELD_OUT = 128  # stretches
 _HIDDEN = 0.02  # of a move's variance: if the step before explains more, that is worth telling of
 _FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
@@ -78,12 +83,15 @@ class ModelBased(InRounds):
     metric_radius: float = setting(2.0, float, POSITIVE)
 
     usual_rows: ClassVar[int] = 16_000  # the model's few atoms learn little from more
-    is_large: ClassVar[bool] = True
     if_diverged: ClassVar[str] = "Look for observations or rewards of an enormous size"
 
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
-        return not asks_for_a_grid(given) and task_classes.suits_the_model(task, given)
+        is_foreign = any(given.get(name) is not None for name in OF_FITS)
+        actions = task.actions.domain
+        is_served = actions.discrete or set(actions.kinds) == {REAL}
+        is_served &= CATEGORY not in task.observations.domain.kinds
+        return is_served and not is_foreign and not asks_for_a_grid(given)
 
     @classmethod
     def needs_a_stand_in(cls, changes: Mapping[str, Any]) -> bool:
@@ -99,7 +107,8 @@ class ModelBased(InRounds):
         return (
             {name: own[name] for name in own.keys() - InRounds.specs().keys()}
             | super().defaults(task, given)
-            | task_classes.in_rounds(task, given, _atoms(task), period)
+            | sizes(task, given, _atoms(task), period)
+            | on_matern(steps)
             | {
                 "discount": 1 - 1 / float(np.clip(task.time_limit or usual, least, most)),
                 "regularizer": 0.1,
@@ -140,6 +149,11 @@ class ModelBased(InRounds):
     def workspace(self) -> int:
         return 4 * MOST_ATOMS * (self.rows + 16 * BLOCK) // self.approximator.capacity
 
+    @property
+    def actor_atoms(self) -> int:
+        """Each takes two of the policy's slots."""
+        return self.approximator.capacity // 2
+
     def init(self, task: Task, key: Array) -> Agent:
         agent, size, width = super().init(task, key), task.obs_size, task.actions.domain.width
         learner = self.learner(size, width)
@@ -147,12 +161,11 @@ class ModelBased(InRounds):
         best = jax.tree.map(jnp.zeros_like, learner.actor)
         standing = Standing.of(learner, best)
         own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()), jnp.int32(0))
-        policy = _with_a_trend(agent.policy)
+        policy = with_a_trend(agent.policy)
         return agent.replace(own=own, policy=policy, table=table_of(policy))
 
     def learner(self, size: int, actions: int) -> Learner:
-        """Each of the actor's atoms takes two of the policy's slots."""
-        atoms = self.approximator.capacity // 2
+        atoms = self.actor_atoms
         return Learner.blank(size, actions, atoms, max(atoms_for(size + actions), atoms))
 
     def draw(self, task: Task, keys: Array) -> Array:
@@ -190,20 +203,22 @@ class ModelBased(InRounds):
         rows = in_unit_form(Rows.of(agent.buffer), domain)
         keys = jax.random.split(round_key(own.key, step))
         errors = _tested(own, rows, step)
-        model, residuals = models.fit(own.model, rows, keys[0])
-        world = World.of(model, rows, residuals)
+        model, residuals = validation.checked_fit(own.model, rows, keys[0])
+        world = World.of(model, rows, residuals).with_local_contacts()
 
         searching = _searching(world) * (self.optimism > 0)
         stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))
         bonus = self.optimism * model.rewards.spread[0] * searching * (1 + stuck)
         bounds = self.values.bounds(agent.rewards, domain)
+        scale = jnp.where(searching > 0, 1, _action_scale(own.standing, world))
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
+        course = _on_line(course, world, scale)
         is_stalled = (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
         last = select((stuck > 0) | is_stalled, _restarted(own.standing, keys[0]), own.standing)
         standing, outcome = contest(world, last, domain, course, keys[1])
         policy = written(agent.policy, standing, outcome, model)
 
-        noise = self.action_noise * _falling(self.progress(step), _LAST_NOISE)
+        noise = scale * self.action_noise * _falling(self.progress(step), _LAST_NOISE)
         own = Own(own.key, model, step, errors, standing, noise, stuck)
         sound = jnp.isfinite(policy.prior + policy.expansion.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
@@ -223,6 +238,8 @@ class ModelBased(InRounds):
             step=self.action_step * _falling(progress, _LAST_STEP),
             smoothing=self.action_smoothing * _LAST_SMOOTHING**progress,
             persistence=_between(_PERSISTENCE, trust),
+            stride=None,
+            from_the_start=_FROM_THE_START[0],
             shape=Shape(
                 self.metric_exponent, self.metric_radius / self.approximator.bandwidth_scale
             ),
@@ -241,6 +258,23 @@ def _tested(own: Own, rows: Rows, step: Array) -> Errors:
     fresh = jnp.minimum(step - own.fitted_at, rows.used)
     starts = rows.at_times(rows.used - 1 - fresh * jnp.arange(_HELD_OUT) // _HELD_OUT)
     return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
+
+
+def _on_line(course: Course, world: World, scale: Array) -> Course:
+    """``course``, for an actor whose mistakes the next real steps will show up."""
+    return course._replace(
+        step=scale * course.step,
+        smoothing=scale * course.smoothing,
+        stride=validation.longest_stride(world.model, world.rows, world.sample(_HELD_OUT)),
+        from_the_start=_FROM_THE_START[1],
+    )
+
+
+def _action_scale(standing: Standing, world: World) -> Array:
+    """The unit of steps and noise, in half ranges: small where the policy's actions vary little."""
+    obs = world.rows.steps.obs[world.sample(2 * _HELD_OUT)]
+    spread = jnp.sqrt(jnp.mean(jnp.var(jnp.clip(standing.best(obs), -1, 1), axis=0)))
+    return jnp.where(spread > 0, jnp.clip(_SCALE * spread, _LEAST_SCALE, 1), 1)
 
 
 def _searching(world: World) -> Array:
@@ -267,7 +301,7 @@ def _restarted(standing: Standing, key: Array) -> Standing:
     return Standing.of(learner._replace(actor=learner.actor.replace(bias=bias)), standing.best)
 
 
-def _with_a_trend(policy: Policy) -> Policy:
+def with_a_trend(policy: Policy) -> Policy:
     kernel, size = policy.expansion.kernel, policy.observations.domain.width
     trend = jnp.zeros((size + 1, len(kernel.features(jnp.asarray(kernel.middle, float)))))
     return policy.replace(expansion=policy.expansion.replace(kernel=kernel.replace(trend=trend)))

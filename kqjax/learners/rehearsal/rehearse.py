@@ -23,7 +23,6 @@ _THINNING = 4  # the critic takes one in so many states of a rollout: neighbours
 _VISITED = 512  # imagined states that are kept, beside as many logged ones, to place atoms on
 _WHITENING_FLOOR = 0.1
 _ACTOR_RADIUS = 1.5  # of the states, in the actor's first metric
-_FROM_THE_START = 0.05  # the share of rollouts that begin where an episode does
 _LONG = 2  # a gradient is shortened once it is about this many times the usual
 _OWN_LENGTH = 0.7  # that goes mostly by its own length, and partly by that of its whole rollout
 _SMOOTHNESS = 0.3  # the pull of each action toward its neighbours, which spares the actuators
@@ -51,6 +50,8 @@ class Course(NamedTuple):
     step: Array  # of the actor in a sweep, in half ranges. It falls to 0 within the round
     smoothing: Array  # the noise on imagined actions
     persistence: Array  # the chance that a rollout goes on from where the last one ended
+    stride: Array | None  # real steps to an imagined one
+    from_the_start: float  # the share of rollouts that begin where an episode does
     shape: Shape  # of the critic's metric
     regularizer: float  # the critic's
 
@@ -65,6 +66,7 @@ class Outcome(NamedTuple):
 def rehearse(
     world: World, learner: Learner, domain: Domain, course: Course, key: Array
 ) -> tuple[Learner, Outcome]:
+    world = world if course.stride is None else world.strided(course.stride)
     for_rows, for_atoms = uniforms(key, _VISITED, len(learner.critic.centers))
     logged = world.start(for_rows, jnp.zeros(_VISITED, bool))
     is_new = ~learner.visited.any()
@@ -135,7 +137,7 @@ def _improve(
 
     luck = uniform[0].T
     goes_on = luck[0] < seen.alive[-1] * course.persistence
-    fresh = world.start(luck[1], luck[2] < _FROM_THE_START)
+    fresh = world.start(luck[1], luck[2] < course.from_the_start)
     place = jax.vmap(select)(goes_on, end, fresh)
     lanes = jnp.arange(_BATCH)
     thinned = (jnp.arange(0, STEPS, _THINNING)[:, None] + lanes % _THINNING, lanes)

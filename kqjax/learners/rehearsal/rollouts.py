@@ -9,6 +9,7 @@ from jax import Array, lax
 from kqjax.core.lanes import lane_max
 from kqjax.learners.model.model import softly_clipped
 from kqjax.learners.model.network import Network
+from kqjax.learners.model.validation import LONGEST_STRIDE
 from kqjax.learners.parts.sweeps import returns
 from kqjax.learners.rehearsal.actor import action_of
 from kqjax.learners.rehearsal.world import Place, World
@@ -58,12 +59,15 @@ def imagine(
         end, (places, outputs, actions, next_obs, doubt) = lax.scan(
             step, start, (noise, nudges, uniform)
         )
-        rewards, lasts, of_reward = world.payoff(places, actions, next_obs)
+        first_obs = next_obs + (1 - 1 / world.stride) * (places.obs - next_obs)
+        rewards, lasts, of_reward = world.payoff(places, actions, first_obs)
         doubt = (doubt + of_reward) / 2
         rewards += objective.bonus * lasts * jnp.minimum(jnp.log1p(doubt / _FAMILIAR), STRANGEST)
+        rewards *= _repeats(objective.discount * lasts, world.stride)
+        lasts **= world.stride
         values = softly_clipped(critic(next_obs)[..., 0], *objective.bounds)
         values = jnp.where(objective.is_short, lax.stop_gradient(values), values)
-        onward, trace = objective.discount * lasts, objective.trace_decay
+        onward, trace = objective.discount**world.stride * lasts, objective.trace_decay
         trace = trace * (jnp.arange(len(noise)) < len(noise) - 1)[:, None]
         found = returns(rewards + onward * (1 - trace) * values, onward * trace)
         return found[0].sum(), (end, places.obs, outputs, found, lasts)
@@ -71,6 +75,14 @@ def imagine(
     gradients, (end, obs, outputs, found, lasts) = jax.grad(first_return, has_aux=True)(0 * noise)
     alive = jnp.cumprod(jnp.concatenate([jnp.ones_like(lasts[:1]), lasts]), axis=0)
     return Rollouts(obs, outputs, jnp.nan_to_num(gradients), found, alive), end
+
+
+def _repeats(onward: Array, stride: Array | int) -> Array:
+    """1 + x + x² + …, with ``stride`` terms."""
+    total = jnp.ones_like(onward)
+    for terms in range(2, LONGEST_STRIDE + 1):
+        total = jnp.where(terms <= stride, 1 + onward * total, total)
+    return total
 
 
 def episode_returns(

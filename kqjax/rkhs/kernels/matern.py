@@ -6,7 +6,8 @@ Here x is a's distance from the middle of its range, and h half that range, both
 One-hot coordinates have no square. So one kernel row gives f(s, ·) whole, and with it the maximum.
 
 An actor's expansion also has a trend, which is linear in s, and which alone bends it in a: its
-atoms' ψ(a′) has no squares. The best action is then a clipped sum of kernels and a linear term.
+atoms' ψ(a′) has no squares. The best action is then a clipped sum of kernels and a linear term. A
+trend of zeros counts as none, so that one array can hold policies of both kinds.
 """
 
 import math
@@ -110,7 +111,9 @@ class Matern(Kernel):
 
     def atom_features(self, a: Array) -> Array:
         psi = self.features(a)
-        return psi if self.trend is None else psi.at[..., 1 + self.domain.width :].set(0)
+        if self.trend is None:
+            return psi
+        return psi.at[..., 1 + self.domain.width :].multiply(~self.trend.any())
 
     def trend_at(self, x: Array) -> Array | int:
         if self.trend is None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from kqjax.core.errors import InputError, TrainingWarning
-from kqjax.policies.policy import Policy
+from kqjax.policies.policy import Policy, without_a_blank_trend
 from kqjax.storage import policy_file
 from kqjax.storage.export import c_source, onnx_model
 from kqjax.storage.export.footprint import footprint
@@ -29,7 +29,7 @@ def save_policy(policy: Policy, path: str | os.PathLike[str], *, name: str = "kq
     """
     if np.ndim(policy.prior):
         raise InputError("this is a batch of policies: pick one")
-    path = Path(path).expanduser()
+    path, policy = Path(path).expanduser(), without_a_blank_trend(policy)
     if path.suffix.lower() != ".c":
         is_onnx = path.suffix.lower() == ".onnx"
         write_atomically(

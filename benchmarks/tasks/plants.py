@@ -26,6 +26,19 @@ class Recipe:
     tracked: dict[str, tuple[int, float, float]]  # a state's number, and its set points' range
 
 
+class _Model:
+    """Some of pcgym's models unpack their arguments, which CasADi's vectors do not allow."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self.info = model, model.info
+        model.int_method = "casadi"
+
+    def __call__(self, x: Any, u: Any) -> Any:
+        if type(self._model).__name__ == "distillation_column":
+            x, u = ([vector[i] for i in range(vector.shape[0])] for vector in (x, u))
+        return self._model(x, u)
+
+
 class Process(gymnasium.Env):
     """The observation is the state, then the set points, which change once in an episode."""
 
@@ -37,7 +50,8 @@ class Process(gymnasium.Env):
         table, inputs = np.array(list(recipe.tracked.values())), np.array(recipe.inputs, float)
         self._states, self._ranges = table[:, 0].astype(int), table[:, 1:]
         self._size, first = len(recipe.start), np.r_[recipe.start, np.zeros(len(table))]
-        options = {"model": recipe.model, "N": self.samples, "tsim": recipe.duration, "x0": first}
+        model = _Model(getattr(pcgym.model_classes, recipe.model)())
+        options = {"custom_model": model, "N": self.samples, "tsim": recipe.duration, "x0": first}
         options |= {"normalise_a": True, "normalise_o": False}
         options["SP"] = dict.fromkeys(recipe.tracked, [0.0] * self.samples)
         options["a_space"] = {"low": inputs[:, 0], "high": inputs[:, 1]}
@@ -128,17 +142,20 @@ _STAGES = (0.55, 0.3, 0.45, 0.25, 0.4, 0.2, 0.35, 0.15, 0.25, 0.1)
 _COLUMN = Recipe(
     "multistage_extraction", 6, _STAGES, ((5, 500), (10, 1000)), {"X5": (8, 0.2, 0.45)}
 )
+_TRAYS = (0.5, 0.2, 0.08, 0.05, 0.04, 0.02, 0.01, 0.005, 0.002)
+_STILL = Recipe("distillation_column", 600, _TRAYS, ((1, 6), (150, 400)), {"X0": (0, 0.4, 0.7)})
 TUNED: dict[str, Callable[[], Any]] = {
     "reactor": functools.partial(Process, _REACTOR),
     "tanks": functools.partial(Process, _TANKS),
     "motor": functools.partial(Drive, "Cont-CC-PermExDc-v0", "i"),
     "heaters": TwoHeaters,
     "series motor": functools.partial(Drive, "Cont-CC-SeriesDc-v0", "i"),
+    "shunt motor": functools.partial(Drive, "Cont-CC-ShuntDc-v0", "i_a"),
 }
 # These had no part in choosing the defaults.
 PLANTS = TUNED | {
     "extraction column": functools.partial(Process, _COLUMN),
-    "shunt motor": functools.partial(Drive, "Cont-CC-ShuntDc-v0", "i_a"),
+    "distillation column": functools.partial(Process, _STILL),
     "separately excited motor": functools.partial(Drive, "Cont-CC-ExtExDc-v0", "i_a", "i_e"),
 }
 # A row for each actuator: its bias, its gain on each error, then its gain on each error's sum.

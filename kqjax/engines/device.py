@@ -63,6 +63,7 @@ class DeviceEngine:
                 lambda x: x[source], states.unflatten(self._plan, saved, self._capacity)
             )
             self._state = self._place(_retire(state, spare, np.where))
+            self._specialize()
         else:
             args = self._place((np.array(work.seeds, np.uint32)[source], spare))
             self._state = self._compiled(_starter(self._mesh), *args)(self._plans, *args)
@@ -119,6 +120,14 @@ class DeviceEngine:
         self._wave = self.layout["wave"] = max(n for n in range(1, fits + 1) if self._wave % n == 0)
         grower = self._compiled(_grower(self._mesh, capacity), self._state)
         self._state, self._capacity = grower(self._plans, self._state), capacity
+        self._specialize()
+
+    def _specialize(self) -> None:
+        rule, state = self._plan.rule, self._state
+        if rule.grown_for_all() is not rule:
+            asked = rule.is_crowded(state.agent) | (state.stopped_at >= 0)
+            if hosts.gather(asked).all():
+                self._plans = self._plans.replace(rule=self._plans.rule.grown_for_all())
 
     def _largest_wave(self, capacity: int, lanes: int) -> int:
         held_out = self._evaluation.held_out_steps

@@ -118,7 +118,7 @@ class HostSeeds:
         env = HostEnv(task, task.make() if task.make else task.env, seed, TRAINING)
         # As arrays, or every call would convert each setting again.
         plan = jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([work.plans[index]]))
-        plan = plan.replace(rule=plan.rule.alone())
+        plan = plan.replace(rule=plan.rule.grown_for_all())  # each seed grows alone
         if not work.saved:
             args = (plan, np.uint32(seed))
             return Job(plan, seed, self.clock.compiled(_fresh, 0, *args)(*args), env)

@@ -23,6 +23,7 @@ from kqjax.learners.model import validation
 from kqjax.learners.model.model import in_unit_form
 from kqjax.learners.parts.champion import Champion
 from kqjax.learners.parts.rows import Rows
+from kqjax.learners.rehearsal.actor import code_of
 from kqjax.learners.rehearsal.model_based import ModelBased, with_a_trend
 from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.domain import REAL
@@ -31,7 +32,10 @@ _LONG_RUN = 10_000  # steps. A model-free rule needs about so many, however poor
 _POOR = (
     0.05  # a misfit that smooth plants fall below in a few rounds, and those with contacts don't
 )
-_DOUBTED, _FAILED = 2, 4  # strikes: from the first, little is rehearsed; at the second, nothing
+_DOUBTED, _FAILED = 4, 8  # strikes: from the first, little is rehearsed; at the second, nothing
+_ENOUGH_REWARDS = 100  # other than 0. With fewer there is no slope to climb, so actions are random
+_LONGEST_WAIT = 1000  # steps, for a new episode
+_NOISE = 0.6  # in half ranges: about that of uniformly random actions
 _FEW = 5  # the sweeps of a doubted model, as one in so many
 _LATEST = 0.4  # of the run: a successor that began later would not catch up
 # These mean the same under both rules. Any other carries over only if the user has changed it.
@@ -40,12 +44,14 @@ _SHARED = ("steps", "fit_every", "warmup_steps", "num_envs", "max_capacity")
 
 class Own(NamedTuple):
     rehearsal: Any
-    strikes: Array  # rounds in which the model was poor, less those since in which it was not
+    strikes: Array  # two for each round in which the model was poor, less one for each other
     handed_over_at: Array  # the step, or 0
+    first_step: Array  # that the successor learns from, or 0 before its first round
     successor: Any
     newest: Policy  # the successor's, which gathers the data
     table: Array
     champion: Champion
+    search_rate: Array  # of random actions
 
 
 class WithHandover(ModelBased):
@@ -53,7 +59,7 @@ class WithHandover(ModelBased):
 
     successor: Any = None  # a rule
     first_capacity: int = struct.field(pytree_node=False, default=0)
-    is_alone: bool = struct.field(pytree_node=False, default=False)  # see ``Rule.alone``
+    is_unanimous: bool = struct.field(pytree_node=False, default=False)  # see ``grown_for_all``
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -82,7 +88,7 @@ class WithHandover(ModelBased):
                 theirs[name] = _unless_changed(values[name], usual[name], theirs[name])
             sizes = {"capacity": values["max_capacity"], "buffer_size": cls.buffer_rows(values)}
             successor = kind.pick(theirs | shared | sizes)
-        own = {"successor": successor, "first_capacity": values["capacity"], "is_alone": False}
+        own = {"successor": successor, "first_capacity": values["capacity"], "is_unanimous": False}
         return super().pick({**values, **own})
 
     def idle_settings(self, task: Task) -> dict[str, str]:
@@ -112,8 +118,8 @@ class WithHandover(ModelBased):
     def is_large(self, capacity: int) -> bool:
         return capacity == self.first_capacity
 
-    def alone(self) -> Self:
-        return self.replace(is_alone=True)
+    def grown_for_all(self) -> Self:
+        return self.replace(is_unanimous=True) if self.successor else self
 
     def init(self, task: Task, key: Array) -> Agent:
         agent = super().init(task, key)
@@ -121,7 +127,9 @@ class WithHandover(ModelBased):
             return agent
         next_one, zero = self.successor.init(task, key), jnp.int32(0)
         theirs = (next_one.own, next_one.policy, next_one.table)
-        return agent.replace(own=Own(agent.own, zero, zero, *theirs, Champion.none()))
+        return agent.replace(
+            own=Own(agent.own, zero, zero, zero, *theirs, Champion.none(), jnp.zeros(()))
+        )
 
     def spacing(self, step: Array) -> Array | int:
         """The successor's rounds come at least as often, and at all of the model's steps."""
@@ -129,10 +137,21 @@ class WithHandover(ModelBased):
         return jnp.minimum(own, self.successor.spacing(step)) if self.successor else own
 
     def extra_rate(self, agent: Agent) -> Array:
-        return self._of_the_one_that_acts(agent, "extra_rate")
+        rate = super().extra_rate(self._rehearsing(agent))
+        if not self._has_room(agent):
+            return rate
+        theirs = self.successor.extra_rate(_succeeding(agent)) + agent.own.search_rate
+        return jnp.where(agent.own.handed_over_at > 0, theirs, rate)
 
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
-        return self._of_the_one_that_acts(agent, "greedy", obs, draws)
+        """Between the handover and the successor's first round, it is white noise."""
+        action = super().greedy(self._rehearsing(agent), obs, draws)
+        if not self._has_room(agent):
+            return action
+        theirs = self.successor.greedy(_succeeding(agent), obs, draws)
+        noise = code_of(_NOISE * draws, agent.policy.actions.domain)
+        theirs = jnp.where(agent.own.first_step > 0, theirs, noise)
+        return jnp.where(agent.own.handed_over_at > 0, theirs, action)
 
     def report(self, agent: Agent) -> dict[str, Array]:
         found = super().report(self._rehearsing(agent))
@@ -144,7 +163,7 @@ class WithHandover(ModelBased):
         if not self.successor:
             return super().consolidate(agent, step, due)
         has_room, is_over = self._has_room(agent), agent.own.handed_over_at > 0
-        if has_room and self.is_alone:
+        if has_room and self.is_unanimous:
             return self._on_real_rows(agent, step, due)
         is_due = (step % (self.fit_every * super().spacing(step - 1)) == 0) | (step == self.steps)
         is_due = due & ~is_over & (is_due | (step == self.warmup_steps))
@@ -157,7 +176,7 @@ class WithHandover(ModelBased):
         own, last = agent.own, agent.own.rehearsal
         rows = in_unit_form(Rows.of(agent.buffer), agent.policy.actions.domain)
         misfit = validation.misfit(last.model, rows, step - last.fitted_at)
-        strikes = jnp.maximum(own.strikes + jnp.where(misfit > _POOR, 1, -1), 0)
+        strikes = jnp.maximum(own.strikes + jnp.where(misfit > _POOR, 2, -1), 0)
         strikes *= (last.fitted_at > 0) & (self.progress(step) < _LATEST)
         sweeps = jnp.where(strikes < _DOUBTED, self.sweeps, -(-self.sweeps // _FEW))
         new = ModelBased.consolidate(
@@ -168,25 +187,23 @@ class WithHandover(ModelBased):
 
     def _on_real_rows(self, agent: Agent, step: Array, due: Array) -> Agent:
         """The successor's round. Its policy must prove itself in training before it is kept."""
-        own, new = agent.own, self.successor.consolidate(_succeeding(agent), step, due)
-        champion, is_tested, wins = own.champion.after(Rows.of(agent.buffer), step)
-        tried = select(own.newest.expansion.order > 0, with_a_trend(own.newest), agent.policy)
-        policy = select(is_tested, select(wins, tried, agent.policy), with_a_trend(new.policy))
-        own = own._replace(successor=new.own, newest=new.policy, table=new.table, champion=champion)
-        return new.replace(policy=policy, table=table_of(policy), own=own)
+        own, first = agent.own, _first_step(agent, step)
+        due &= step - first >= self.fit_every
+        theirs = _succeeding(agent).replace(buffer=agent.buffer.since(first))
+        new, rows = self.successor.consolidate(theirs, step, due), Rows.of(theirs.buffer)
+        champion, is_tested, wins = own.champion.after(rows, step)
+        kept = select(wins, with_a_trend(own.newest), agent.policy)
+        policy = select(is_tested, kept, with_a_trend(new.policy))
+        rate = jnp.maximum(1 - jnp.count_nonzero(rows.steps.reward) / _ENOUGH_REWARDS, 0)
+        own = Own(*own[:3], first, new.own, new.policy, new.table, champion, rate)
+        new = new.replace(policy=policy, table=table_of(policy), own=own, buffer=agent.buffer)
+        return select(due, new, agent)
 
     def _has_room(self, agent: Agent) -> bool:
         return bool(self.successor) and agent.policy.expansion.capacity > self.first_capacity
 
     def _rehearsing(self, agent: Agent) -> Agent:
         return agent.replace(own=agent.own.rehearsal) if self.successor else agent
-
-    def _of_the_one_that_acts(self, agent: Agent, method: str, *args: Array) -> Array:
-        first = getattr(ModelBased, method)(self, self._rehearsing(agent), *args)
-        if not self._has_room(agent):
-            return first
-        second = getattr(self.successor, method)(_succeeding(agent), *args)
-        return jnp.where(agent.own.newest.expansion.order > 0, second, first)
 
 
 def _successor_of(task: Task) -> type[MetricRounds] | None:
@@ -201,6 +218,19 @@ def _unless_changed(value: Any, usual: Any, otherwise: Any) -> Any:
     if isinstance(value, jax.Array) and usual is not None and otherwise is not None:
         return jnp.where(value == usual, otherwise, value)
     return otherwise if value is usual or (usual is not None and value == usual) else value
+
+
+def _first_step(agent: Agent, step: Array) -> Array:
+    """That of the first episode after the handover.
+
+    Held actions and a misled actor may have left the plant on its back. A model-free rule that saw
+    mostly that would learn to get along there.
+    """
+    own, rows = agent.own, Rows.of(agent.buffer)
+    steps = (step - rows.used + rows.times).astype(jnp.int32)
+    found = jnp.min(steps, where=rows.firsts & (steps >= own.handed_over_at), initial=step)
+    found = jnp.minimum(found, own.handed_over_at + _LONGEST_WAIT)
+    return jnp.where(own.first_step > 0, own.first_step, found)
 
 
 def _succeeding(agent: Agent) -> Agent:

@@ -133,8 +133,8 @@ class Rule(Settings):
         """As a program, so that it pays to compile it plainly."""
         return False
 
-    def alone(self) -> Self:
-        """For a seed whose dictionary grows only when that seed asks for it."""
+    def grown_for_all(self) -> Self:
+        """For a program whose seeds have all asked for a larger dictionary, if it has one."""
         return self
 
     def init(self, task: Task, key: Array) -> Agent:

@@ -114,10 +114,11 @@ class Lagging(Homing):
 
 @pytest.mark.slow
 def test_a_hidden_state_is_told_of_and_memory_brings_it_back(tmp_path):
-    assert "try memory=1" in trained(Lagging)[1]
+    forgetful = trained(Lagging)[0]
+    assert "try memory=1" in forgetful.summary["advice"][0] and "try memory=1" in repr(forgetful)
     run, said = trained(Lagging, memory=1)
     policy, env = run.policy(), Lagging()
-    assert "memory" not in said
+    assert "memory" not in said and not run.summary["advice"]
     first = float(policy([0.3])[0])
     assert abs(policy([0.3])[0] - first) > 0.2, "it allows for the action that is under way"
     policy.reset()
@@ -162,6 +163,8 @@ def test_the_verdict_on_a_run(curve, random, constant, said):
     latest = {"eval_return": curve[-1], "random_return": random, "constant_return": constant}
     found = verdict.doubts(latest, np.arange(1, 5), np.array(curve), "model-based")
     assert [said in line for line in found] == [True] * bool(said)
+    hidden = verdict.doubts(latest | {"hidden_state": True}, np.arange(1, 5), np.array(curve), "")
+    assert ["try memory=1" in line for line in hidden] == [True] * bool(said)
 
 
 def test_another_rule_takes_over_with_its_own_defaults():

@@ -98,10 +98,6 @@ class ValueGradient(MetricRounds):
     def init(self, task: Task, key: Array) -> Agent:
         return super().init(task, key).replace(own=Own(key, jnp.ones(task.actions.domain.width)))
 
-    def extra_rate(self, agent: Agent) -> Array:
-        """Until a step has paid something there is no slope to climb, so it acts at random."""
-        return jnp.all(agent.rewards.low == agent.rewards.high).astype(float)
-
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
         """With noise of changing size: much finds new ways, and little tests the present one."""
         best, domain = super().greedy(agent, obs, draws), agent.policy.actions.domain

@@ -7,17 +7,19 @@ from jax import Array
 
 from kqjax.learners.parts.rows import Rows
 
-_FADING = 0.02  # of its lead over the worst, lost in each round: its trial may have been luck
+_BEFORE = 0.4  # the weight of the trial before, whose policy was much the same
+_FADING = 0.03  # of its lead over the worst, lost in each round: its trial may have been luck
 
 
 class Champion(NamedTuple):
     best: Array  # the kept policy's score
     worst: Array  # of any
+    last: Array  # the last trial's return
     judged_at: Array  # the step
 
     @classmethod
     def none(cls) -> "Champion":
-        return cls(jnp.full((), -jnp.inf), jnp.full((), jnp.inf), jnp.int32(0))
+        return cls(jnp.full((), -jnp.inf), jnp.full((), jnp.inf), jnp.zeros(()), jnp.int32(0))
 
     def after(self, rows: Rows, step: Array) -> tuple["Champion", Array, Array]:
         """Judge the policy that has acted since the last call.
@@ -26,12 +28,14 @@ class Champion(NamedTuple):
         """
         count, length = jnp.minimum(step - self.judged_at, rows.used), rows.longest_episode
         fresh = rows.filled & (rows.times >= rows.used - count)
-        found = expected_return(rows, fresh, length)
+        earned = expected_return(rows, fresh, length)
+        found = earned + _BEFORE * (self.last - earned) * (self.judged_at > 0)
         is_tested = (self.judged_at > 0) & (count >= length)
         lead = jnp.where(jnp.isfinite(self.best), self.best - self.worst, 0)
         to_beat = self.best - _FADING * lead
         best = jnp.where(is_tested, jnp.maximum(found, to_beat), -jnp.inf)
-        return Champion(best, jnp.minimum(self.worst, found), step), is_tested, found >= to_beat
+        worst = jnp.minimum(self.worst, found)
+        return Champion(best, worst, earned, step), is_tested, found >= to_beat
 
 
 def expected_return(rows: Rows, chosen: Array, length: Array) -> Array:

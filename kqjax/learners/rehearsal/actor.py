@@ -39,6 +39,13 @@ def action_of(output: Array, domain: Domain) -> Array:
     return soft + lax.stop_gradient(hard - soft)
 
 
+def code_of(output: Array, domain: Domain) -> Array:
+    """The action as the environment takes it."""
+    (middle, half), unit = unit_scale(domain), action_of(output, domain)
+    code = jnp.where(domain.hot, jnp.round(unit), middle + half * unit)
+    return domain.snap(jnp.clip(code, domain.low, domain.high))
+
+
 def within_limits(gradient: Array, output: Array, domain: Domain) -> Array:
     """Where to move the ``output``, for this ``gradient`` in the action."""
     if CATEGORY in domain.kinds:  # among choices, only differences matter

@@ -20,12 +20,12 @@ from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
 from kqjax.learners.fitted.metric_rounds import asks_for_a_grid, on_matern
 from kqjax.learners.model import validation
-from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form, unit_scale
+from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form
 from kqjax.learners.model.regression import linear_fit
 from kqjax.learners.model.validation import Errors
 from kqjax.learners.parts.metric import Shape
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal.actor import action_of, as_policy
+from kqjax.learners.rehearsal.actor import as_policy, code_of
 from kqjax.learners.rehearsal.contest import Standing, contest
 from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome
 from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective
@@ -183,10 +183,7 @@ class ModelBased(InRounds):
         domain, output = agent.policy.actions.domain, agent.own.standing.learner.actor(obs)
         phase = evenly_spread(agent.buffer.added // _NOISE_PERIOD)
         noise = agent.own.noise * (1 + _NOISE_SWING * (2 * phase - 1)) * draws
-        middle, half = unit_scale(domain)
-        unit = action_of(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise), domain)
-        code = jnp.where(domain.hot, jnp.round(unit), middle + half * unit)
-        return domain.snap(jnp.clip(code, domain.low, domain.high))
+        return code_of(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise), domain)
 
     def report(self, agent: Agent) -> dict[str, Array]:
         own = agent.own

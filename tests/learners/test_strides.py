@@ -1,0 +1,72 @@
+"""Judging a model by its stride, misfit and memory; and the world that training rehearses in."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from kqjax.learners import replay
+from kqjax.learners.model import validation
+from kqjax.learners.model.model import Model
+from kqjax.learners.parts.rows import Rows
+from kqjax.learners.rehearsal import rollouts
+from kqjax.learners.rehearsal.world import Place, World
+
+COUNT, LENGTH = 1000, 50
+STARTS = jnp.arange(0, COUNT, 8)
+checked_fit = jax.jit(validation.checked_fit)
+
+
+def fitted(rate=0.3, noise=0.0, knocks=0.0, is_late=False):
+    """A first-order lag toward the action, and its model."""
+    rng, table = np.random.default_rng(0), []
+    for _ in range(COUNT // LENGTH):
+        x, last = rng.uniform(-1, 1), 0
+        for action in rng.uniform(-1, 1, LENGTH):
+            after = x + rate * ((last if is_late else action) - x) + noise * rng.normal()
+            after += knocks * (rng.uniform() < 0.1) * rng.choice([-1, 1])
+            table.append([x, after, action, -(x**2), 0, 0])
+            x, last = after, action
+    rows = Rows.of(replay.Buffer(jnp.array(table), jnp.int32(COUNT), None, 1))
+    model, residuals = checked_fit(Model.blank(1, 1, 32), rows, jax.random.key(0))
+    return World.of(model, rows, residuals)
+
+
+@pytest.mark.parametrize(("rate", "stride"), [(0.5, 1), (0.075, 3), (0.01, 6)])
+def test_the_stride_is_as_long_as_the_plant_moves_straight(rate, stride):
+    """A straight line misses the end of k steps by about (k − 1) rate / 2 of the way."""
+    world = fitted(rate)
+    assert validation.longest_stride(world.model, world.rows, STARTS) == stride
+
+
+def test_noise_is_no_misfit_but_knocks_are():
+    noisy, knocked = fitted(noise=0.2), fitted(knocks=0.6)
+    assert noisy.residuals.std() > 0.9 * knocked.residuals.std()
+    assert validation.misfit(noisy.model, noisy.rows, 500) < 0.05
+    assert validation.misfit(knocked.model, knocked.rows, 500) > 0.15
+
+
+def test_the_step_before_is_kept_where_it_helps_over_many_steps():
+    assert fitted(is_late=True).model.recalls and not fitted().model.recalls
+
+
+def test_a_stride_takes_the_residuals_of_its_steps_and_ends_with_their_episode():
+    world = fitted(noise=0.1)
+    strided, residuals = world.strided(jnp.int32(3)), np.asarray(world.residuals)
+    last = LENGTH - 1
+    for row, count, linked in [(4, 3, True), (last - 2, 3, False), (last - 1, 2, False)]:
+        np.testing.assert_allclose(strided.residuals[row], residuals[row : row + count].sum(), 1e-5)
+        assert strided.linked[row] == linked
+    np.testing.assert_allclose(rollouts._repeats(jnp.array(0.5), jnp.int32(3)), 1.75)
+
+
+def test_a_knock_comes_back_only_near_the_state_that_it_was_logged_at():
+    world = fitted(knocks=0.3).with_local_contacts()
+    t, row = world.rows.steps, jnp.abs(world.residuals).argmax(0)
+
+    def miss(obs):
+        after = world.step(Place(obs, world.histories[row], row), t.action[row], jnp.zeros(1))[0]
+        return abs(after.obs - (obs + 0.3 * (t.action[row] - obs))).item()
+
+    assert miss(t.obs[row]) == pytest.approx(0.3, abs=1e-4)
+    assert miss(t.obs[row] - 0.6 * jnp.sign(t.obs[row])) < 0.05

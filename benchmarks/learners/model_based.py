@@ -1,7 +1,7 @@
-"""The default rule with no settings but the steps: on plants beside a PI, and on pendulums.
+"""The default rule with no settings but the steps: on plants beside a PI, and on benchmarks.
 
 Each case gets a core and a process, and each seed is remembered, so the command resumes.
-It needs the packages of benchmarks/tasks/plants.py, dm-control, and the extra mujoco.
+It needs the packages of benchmarks/tasks/plants.py, dm-control, and the extras mujoco and box2d.
 """
 
 import collections
@@ -18,9 +18,12 @@ import numpy as np
 import kqjax
 from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
+from kqjax.envs.task import DeviceTask
 
-FIRST_SEED = 220
-_FRESH_SEED = 230  # on Mountain Car, seeds from 220 had a part in mending the search
+FIRST_SEED = 270
+_BALANCE = "cartpole-balance at every tick"
+_GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
+_EPISODES = {"Reacher-v5": 100, "LunarLander-v3": 20, "LunarLanderContinuous-v3": 20}  # or 10
 _DOUBLE, _CAR = "InvertedDoublePendulum-v5", "MountainCarContinuous-v0"
 
 
@@ -34,14 +37,25 @@ class Case(NamedTuple):
         return f"{self.task}, {self.steps}" + f", without {self.without}" * bool(self.without)
 
 
+def _untested(champion: Any, *_: Any) -> tuple:
+    return champion, False, False
+
+
 # Each part is turned off by a patch of the code, and tried on the task that called for it.
+_MOTOR, _FINE = Case("series motor", 3000), Case(_BALANCE, 5000)
 PARTS = {
-    "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, "series motor", 3000),
-    "shrinking": ("model.regression._SIGNIFICANT", 0, "series motor", 3000),
-    "held-out stretches": ("model.regression._RUN", 1, "motor", 3000),
-    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, _DOUBLE, 10_000),
-    "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, "pendulum-swingup", 25_000),
-    "the bonus": ("rehearsal.model_based._searching", lambda _: 0.0, _CAR, 15_000),
+    "the handover": ("handover._POOR", np.inf, Case("HalfCheetah-v5", 10_000, 3)),
+    "the champion": ("handover.Champion.after", _untested, Case("Walker2d-v5", 20_000)),
+    "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, Case("pendulum-swingup", 9000, 3)),
+    "the bonus": ("rehearsal.model_based._searching", lambda _: 0.0, Case(_CAR, 15_000, 3)),
+    "strides": ("model.validation._STRAIGHT", -1, _FINE),
+    "local contacts": ("rehearsal.world._PREDICTED", 0, _FINE),
+    "checking the step before": ("model.validation._WORTH_RECALLING", np.inf, _FINE),
+    "scaled steps": ("rehearsal.model_based._LEAST_SCALE", 1, Case("motor", 3000)),
+    "held-out stretches": ("model.regression._RUN", 1, Case("motor", 3000)),
+    "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, _MOTOR),
+    "shrinking": ("model.regression._SIGNIFICANT", 0, _MOTOR),
+    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, Case(_DOUBLE, 2500)),
 }
 GROUPS = {
     "plants": [Case(name, 3000) for name in plants.PLANTS],
@@ -56,16 +70,33 @@ GROUPS = {
         Case("benchmarks.tasks.linear_quadratic:LinearQuadratic", 15_000, 3),
         Case("FrozenLake-v1", 15_000, 3),
         Case(_DOUBLE, 10_000),
+        *(Case(name, 15_000) for name in ("CartPole-v1", "Acrobot-v1", "MountainCar-v0")),
+        _FINE,
     ],
+    "joints": [
+        Case("Hopper-v5", 50_000),
+        Case("HalfCheetah-v5", 30_000),
+        Case("LunarLanderContinuous-v3", 50_000),
+        Case("LunarLander-v3", 50_000),
+        Case("Walker2d-v5", 20_000),
+        Case("Reacher-v5", 30_000),
+    ],
+    "untuned": [Case(name, 20_000, 3) for name in ("Swimmer-v5", "BipedalWalker-v3")],
     "suite": [Case(name, 25_000, 3) for name in control_suite.TASKS],
     "short": [Case(name, 1000) for name in list(plants.TUNED)[:4]],
-    "ablations": [Case(*part[2:], 3, name) for name, part in PARTS.items()],
+    "ablations": [
+        *(part[2]._replace(without=name) for name, part in PARTS.items()),
+        PARTS["the handover"][2],
+        PARTS["fresh starts"][2],
+    ],
 }
 
 
 def source(task: str) -> Any:
     if task in control_suite.TASKS:
         return functools.partial(control_suite.make, task)
+    if task == _BALANCE:
+        return functools.partial(control_suite.make, "cartpole-balance", 1)
     return plants.PLANTS.get(task, task)
 
 
@@ -81,9 +112,12 @@ def scored(task: str, policy: kqjax.Policy, config: kqjax.Config) -> dict[str, f
         from benchmarks.tasks import linear_quadratic
 
         return {"score": linear_quadratic.cost_ratio(policy)}
-    if task in ("Pendulum-v1", "MountainCarContinuous-v0", "FrozenLake-v1"):
+    if isinstance(config.task, DeviceTask) or task == "FrozenLake-v1":
         return {"score": common.score(policy, config)}
-    return {"score": kqjax.evaluate(policy, config, episodes=10, seed=common.FIRST_SEED).mean()}
+    returns = kqjax.evaluate(
+        policy, config, episodes=_EPISODES.get(task, 10), seed=common.FIRST_SEED
+    )
+    return {"score": returns.mean()}
 
 
 def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
@@ -95,8 +129,15 @@ def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
     result = summary["results"][0]
     found = scored(case.task, policy, config) | cost
     found |= {name: result[name] for name in ("eval_return", "constant_return", "random_return")}
+    found |= {"best_evaluation": run.metrics["eval_return"].max()}
+    found |= {"handed_over_at": result["handed_over_at"] or 0}
     rounded = {name: float(f"{x:.5g}") for name, x in found.items()}
-    return {"seed": seed, "rule": config.rule, **rounded, "warnings": summary["warnings"]}
+    return {
+        "seed": seed,
+        "rule": config.rule,
+        **rounded,
+        **{x: summary[x] for x in ("warnings", "advice")},
+    }
 
 
 def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, Any]]:
@@ -106,13 +147,15 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
     if without:
         mock.patch(f"kqjax.learners.{PARTS[without][0]}", PARTS[without][1]).start()
     # Evaluation does not touch training. It is thinned only to save time.
-    config = kqjax.configure(source(task), steps=steps, eval_every=steps // 4, eval_episodes=3)
-    first = _FRESH_SEED if task == _CAR else FIRST_SEED
+    count, episodes = (10, 5) if task in _GAITS else (4, 3)
+    config = kqjax.configure(
+        source(task), steps=steps, eval_every=steps // count, eval_episodes=episodes
+    )
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
         )
-        for x in range(first, first + seeds)
+        for x in range(FIRST_SEED, FIRST_SEED + seeds)
     ]
 
 

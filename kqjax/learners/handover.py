@@ -195,7 +195,8 @@ class WithHandover(ModelBased):
         kept = select(wins, with_a_trend(own.newest), agent.policy)
         policy = select(is_tested, kept, with_a_trend(new.policy))
         rate = jnp.maximum(1 - jnp.count_nonzero(rows.steps.reward) / _ENOUGH_REWARDS, 0)
-        own = Own(*own[:3], first, new.own, new.policy, new.table, champion, rate)
+        own = own._replace(successor=new.own, newest=new.policy, table=new.table)
+        own = own._replace(first_step=first, champion=champion, search_rate=rate)
         new = new.replace(policy=policy, table=table_of(policy), own=own, buffer=agent.buffer)
         return select(due, new, agent)
 

@@ -22,6 +22,8 @@ from kqjax.rkhs.expansion import KernelExpansion, kernel_row, novelty, resize
 from kqjax.rkhs.komp import komp, prune
 from kqjax.rkhs.maximize import Search
 
+_COVERAGE_JITTER = 1e-4  # an actor's atoms come in pairs on one state
+
 
 class Policy(struct.PyTreeNode):
     """Q(s, a) = prior + expansion(s, a). Calling the policy gives the action of highest Q.
@@ -185,7 +187,7 @@ class Policy(struct.PyTreeNode):
             q=float(self.prior) + float(total),
             prior=float(self.prior),
             rest=float(total - terms[leaders].sum()),
-            coverage=float(np.clip(1 - novelty(f, point) / f.kernel.diagonal(point), 0, 1)),
+            coverage=float(np.clip(_coverage(f, point, size), 0, 1)),
             observations=self.observations.decode(atoms[:, :size], np),
             actions=self.actions.decode(atoms[:, size:], np),
             weights=np.asarray(f.weights)[leaders],
@@ -240,6 +242,17 @@ def encoded(name: str, space: Space, value: Any) -> Array:
                 )
             raise InputError(f"{name} hold a discrete value that is outside their space")
     return code
+
+
+def _coverage(f: KernelExpansion, point: Array, size: int) -> Any:
+    """An actor's Q is a formula in the action, so there only the state needs atoms near it."""
+    if not np.any(getattr(f.kernel, "trend", None)):
+        return 1 - novelty(f, point) / f.kernel.diagonal(point)
+    centers = f.centers[:, np.flatnonzero(f.live)]
+    gram, row = (
+        np.asarray(f.kernel.leading(x, centers), float) for x in (centers[:size].T, point[:size])
+    )
+    return row @ np.linalg.solve(gram + _COVERAGE_JITTER * np.eye(len(row)), row)
 
 
 def trim(policy: Policy) -> Policy:

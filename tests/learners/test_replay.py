@@ -47,7 +47,7 @@ def test_priorities_can_change():
 def test_a_buffer_can_forget_its_beginning(added, first):
     buffer = replay.Buffer.empty(8, 1, 1)
     for step in range(added):
-        x = jnp.full(1, step)
+        x = jnp.full(1, float(step))
         buffer = replay.add(buffer, replay.Transition(x, x, step, x, False, False))
     rows = Rows.of(buffer.since(first))
     wanted = list(range(first, added))[-8:]

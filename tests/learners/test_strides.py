@@ -17,11 +17,11 @@ STARTS = jnp.arange(0, COUNT, 8)
 checked_fit = jax.jit(validation.checked_fit)
 
 
-def fitted(rate=0.3, noise=0.0, knocks=0.0, is_late=False):
+def fitted(rate=0.3, noise=0.0, knocks=0.0, is_late=False, reach=1.0):
     """A first-order lag toward the action, and its model."""
     rng, table = np.random.default_rng(0), []
     for _ in range(COUNT // LENGTH):
-        x, last = rng.uniform(-1, 1), 0
+        x, last = rng.uniform(-reach, reach), 0
         for action in rng.uniform(-1, 1, LENGTH):
             after = x + rate * ((last if is_late else action) - x) + noise * rng.normal()
             after += knocks * (rng.uniform() < 0.1) * rng.choice([-1, 1])
@@ -35,8 +35,13 @@ def fitted(rate=0.3, noise=0.0, knocks=0.0, is_late=False):
 @pytest.mark.parametrize(("rate", "stride"), [(0.5, 1), (0.075, 3), (0.01, 6)])
 def test_the_stride_is_as_long_as_the_plant_moves_straight(rate, stride):
     """A straight line misses the end of k steps by about (k − 1) rate / 2 of the way."""
-    world = fitted(rate)
+    world = fitted(rate, reach=10)
     assert validation.longest_stride(world.model, world.rows, STARTS) == stride
+
+
+def test_a_straight_move_is_no_stride_if_it_crosses_the_states():
+    world = fitted(0.01, reach=0.01)
+    assert validation.longest_stride(world.model, world.rows, STARTS) == 2
 
 
 def test_noise_is_no_misfit_but_knocks_are():

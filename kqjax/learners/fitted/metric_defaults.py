@@ -41,6 +41,13 @@ def as_a_successor(steps: int) -> dict[str, Any]:
     return _AMONG_CHOICES | {"optimism_steps": steps * 6 // 10}
 
 
+def suits_a_regression(task: Task) -> bool:
+    """One of Q covers a small space with random actions, unless that has no end."""
+    if task.dimensions <= _SMALL:
+        return task.observations.domain.is_bounded
+    return task.actions.domain.dimension == 1
+
+
 def by_name(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
     steps, actions = given["steps"], task.actions.domain
     small, bounded = task.dimensions <= _SMALL, task.observations.domain.is_bounded

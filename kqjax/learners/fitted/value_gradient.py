@@ -16,6 +16,7 @@ from kqjax.core.errors import InputError
 from kqjax.core.settings import part
 from kqjax.envs.task import DeviceTask, HostTask, Task
 from kqjax.learners.agent import Agent
+from kqjax.learners.fitted.metric_defaults import suits_a_regression
 from kqjax.learners.fitted.metric_rounds import MetricRounds
 from kqjax.learners.parts import actor_critic
 from kqjax.learners.parts.basis import for_states
@@ -55,7 +56,7 @@ class ValueGradient(MetricRounds):
         actions = task.actions.domain
         is_served = set(actions.kinds) == {REAL} and isinstance(task, DeviceTask | HostTask)
         is_served &= CATEGORY not in task.observations.domain.kinds
-        return is_served and actions.dimension > 1 and not other and super().suits(task, given)
+        return is_served and not (other or suits_a_regression(task)) and super().suits(task, given)
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:

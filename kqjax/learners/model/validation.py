@@ -12,6 +12,7 @@ from kqjax.learners.parts.rows import Rows
 
 STEPS = 16  # of an open-loop stretch: as many as a rollout has
 LONGEST_STRIDE = 6
+_SHORT = 0.4  # standard deviations: the most that a stride may move an observation, on average
 _STRAIGHT = 0.1  # of a stride's move: how far a straight line may miss its end
 _WORTH_RECALLING = 0.7  # the drift with the step before as an input, over that without
 _ROWS = 256  # of the old steps, and of the fresh ones
@@ -99,7 +100,7 @@ def misfit(model: Model, rows: Rows, fresh: Array) -> Array:
 
 
 def longest_stride(model: Model, rows: Rows, starts: Array) -> Array:
-    """For how many steps under one action the plant moves nearly in a straight line."""
+    """For how many steps under one action the plant moves little, and nearly straight."""
     t = rows.steps
     action, first = t.action[starts], t.obs[starts]
 
@@ -111,4 +112,5 @@ def longest_stride(model: Model, rows: Rows, starts: Array) -> Array:
     ways = jnp.cumsum(moves, axis=0)
     miss = jnp.linalg.norm(jnp.cumsum(moves - moves[0], axis=0), axis=2).mean(1)
     is_straight = miss <= _STRAIGHT * jnp.linalg.norm(ways, axis=2).mean(1)
-    return jnp.maximum(jnp.cumprod(is_straight).sum(dtype=jnp.int32), 1)
+    is_short = jnp.abs(ways).mean(1).max(1) <= _SHORT
+    return jnp.maximum(jnp.cumprod(is_straight & is_short).sum(dtype=jnp.int32), 1)

@@ -73,6 +73,9 @@ def _for_another_rule(config: Config, given: dict[str, Any], own: dict[str, Any]
     if config.rule != "model-based":  # the rules that fit Q have much the same defaults
         return given | {"rule": "learned-metric"}
     chosen = {*lookup.KEYS, "steps", *unused.not_default(config, own)} - {"rule"}
+    usual = RULES[config.rule].defaults(config.task, {"steps": config.steps})
+    if config.max_capacity == usual["max_capacity"]:  # which is there for a successor
+        chosen.discard("max_capacity")
     return {name: value for name, value in given.items() if name in chosen}
 
 

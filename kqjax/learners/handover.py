@@ -4,7 +4,7 @@ The successor needs a larger dictionary. So a seed that hands over asks for one,
 which none does never compiles the successor.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -29,9 +29,7 @@ from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.domain import REAL
 
 _LONG_RUN = 10_000  # steps. A model-free rule needs about so many, however poor the model is
-_POOR = (
-    0.05  # a misfit that smooth plants fall below in a few rounds, and those with contacts don't
-)
+_POOR = 0.05  # a misfit that smooth plants soon fall below, and those with contacts do not
 _DOUBTED, _FAILED = 4, 8  # strikes: from the first, little is rehearsed; at the second, nothing
 _ENOUGH_REWARDS = 100  # other than 0. With fewer there is no slope to climb, so actions are random
 _LONGEST_WAIT = 1000  # steps, for a new episode
@@ -127,9 +125,8 @@ class WithHandover(ModelBased):
             return agent
         next_one, zero = self.successor.init(task, key), jnp.int32(0)
         theirs = (next_one.own, next_one.policy, next_one.table)
-        return agent.replace(
-            own=Own(agent.own, zero, zero, zero, *theirs, Champion.none(), jnp.zeros(()))
-        )
+        own = Own(agent.own, zero, zero, zero, *theirs, Champion.none(), jnp.zeros(()))
+        return agent.replace(own=own)
 
     def spacing(self, step: Array) -> Array | int:
         """The successor's rounds come at least as often, and at all of the model's steps."""
@@ -238,7 +235,7 @@ def _succeeding(agent: Agent) -> Agent:
     return agent.replace(policy=agent.own.newest, table=agent.own.table, own=agent.own.successor)
 
 
-def _lanes(flag: Array, update: Any, agent: Agent) -> Agent:
+def _lanes(flag: Array, update: Callable[[Agent], Agent], agent: Agent) -> Agent:
     """``when``, with the buffer kept out of the loop's carry."""
     buffer = agent.buffer
     done = when(

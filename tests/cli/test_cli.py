@@ -103,7 +103,8 @@ def points(folder, tag):
 
 
 def test_tensorboard_gets_the_metrics_and_loses_those_of_an_overwritten_run(command, tmp_path):
-    train = "train probes:Chain --steps 400 --set capacity=16 rule=learned-metric --tensorboard --out a --overwrite"
+    train = "train probes:Chain --steps 400 --set capacity=16 rule=learned-metric"
+    train += " --tensorboard --out a --overwrite"
     command(*shlex.split(train), "--seeds", 2)
     found = points(tmp_path / "a/tensorboard/seed=1", "model_order")
     assert found == kqjax.load_run("a").metrics["model_order"][1].tolist()

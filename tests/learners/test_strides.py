@@ -41,7 +41,9 @@ def test_the_stride_is_as_long_as_the_plant_moves_straight(rate, stride):
 
 def test_a_straight_move_is_no_stride_if_it_crosses_the_states():
     world = fitted(0.01, reach=0.01)
-    assert validation.longest_stride(world.model, world.rows, STARTS) == 2
+    t = world.rows.steps
+    assert 0.2 < np.abs(t.next_obs - t.obs)[:COUNT].mean() / t.obs[:COUNT].std() < 0.4
+    assert validation.longest_stride(world.model, world.rows, STARTS) == 1
 
 
 def test_noise_is_no_misfit_but_knocks_are():

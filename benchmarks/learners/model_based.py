@@ -20,7 +20,7 @@ from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 from kqjax.envs.task import DeviceTask
 
-FIRST_SEED = 270
+FIRST_SEED = 280
 _BALANCE = "cartpole-balance at every tick"
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
 _EPISODES = {"Reacher-v5": 100, "LunarLander-v3": 20, "LunarLanderContinuous-v3": 20}  # or 10

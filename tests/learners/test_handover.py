@@ -122,11 +122,11 @@ def episodes(*rewards, length=10, ends=False):
 
 
 def test_a_worse_policy_does_not_become_the_champion():
-    champion, rewards, verdicts = Champion.none(), [1, 5, 9, 2, 7, 9.5, 8.5], []
+    champion, rewards, verdicts = Champion.none(), [1, 5, 9, 6.5, 2, 9.5, 8.5], []
     for count in range(1, len(rewards) + 1):
         champion, is_tested, wins = champion.after(episodes(*rewards[:count]), 10 * count)
         verdicts.append(bool(wins) if is_tested else None)
-    assert verdicts == [None, True, True, False, False, True, True]
+    assert verdicts == [None, True, True, False, False, False, True]
     assert not champion.after(episodes(*rewards), 75)[1], "half an episode is no test"
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from kqjax.learners.parts.rows import Rows
 
-_BEFORE = 0.4  # the weight of the trial before, whose policy was much the same
+_BEFORE = 0.4  # of a gain over the trial before, which is put down to luck
 _FADING = 0.03  # of its lead over the worst, lost in each round: its trial may have been luck
 
 
@@ -29,7 +29,7 @@ class Champion(NamedTuple):
         count, length = jnp.minimum(step - self.judged_at, rows.used), rows.longest_episode
         fresh = rows.filled & (rows.times >= rows.used - count)
         earned = expected_return(rows, fresh, length)
-        found = earned + _BEFORE * (self.last - earned) * (self.judged_at > 0)
+        found = earned - _BEFORE * jnp.maximum(earned - self.last, 0) * (self.judged_at > 0)
         is_tested = (self.judged_at > 0) & (count >= length)
         lead = jnp.where(jnp.isfinite(self.best), self.best - self.worst, 0)
         to_beat = self.best - _FADING * lead

@@ -21,6 +21,7 @@ from benchmarks.tasks import control_suite, plants
 from kqjax.envs.task import DeviceTask
 
 FIRST_SEED = 280
+_FIRST_SEEDS = {"cartpole-swingup": 290}  # where those from 280 had a part in mending the handover
 _BALANCE = "cartpole-balance at every tick"
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
 _EPISODES = {"Reacher-v5": 100, "LunarLander-v3": 20, "LunarLanderContinuous-v3": 20}  # or 10
@@ -151,11 +152,12 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
     config = kqjax.configure(
         source(task), steps=steps, eval_every=steps // count, eval_episodes=episodes
     )
+    first = _FIRST_SEEDS.get(task, FIRST_SEED)
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
         )
-        for x in range(FIRST_SEED, FIRST_SEED + seeds)
+        for x in range(first, first + seeds)
     ]
 
 

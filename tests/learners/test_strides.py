@@ -53,6 +53,19 @@ def test_noise_is_no_misfit_but_knocks_are():
     assert validation.misfit(knocked.model, knocked.rows, 500) > 0.15
 
 
+def test_a_model_that_fits_its_own_rows_has_no_misfit_however_new_the_others():
+    model, knocked = fitted().model, fitted(knocks=0.6).rows
+    first = (jnp.arange(len(knocked.filled)) < 500)[:, None]
+    rows = fitted().rows
+    steps = {
+        x: jnp.where(first, *(getattr(y.steps, x) for y in (rows, knocked)))
+        for x in ("obs", "action", "next_obs")
+    }
+    rows = rows._replace(steps=rows.steps._replace(**steps))
+    assert validation.misfit(model, rows, 500) == 0
+    assert validation.misfit(model, rows, 100) > 0.05
+
+
 def test_the_step_before_is_kept_where_it_helps_over_many_steps():
     assert fitted(is_late=True).model.recalls and not fitted().model.recalls
 

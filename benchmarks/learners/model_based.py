@@ -23,6 +23,7 @@ from kqjax.envs.task import DeviceTask
 FIRST_SEED = 280
 _FIRST_SEEDS = {"cartpole-swingup": 290}  # where those from 280 had a part in mending the handover
 _BALANCE = "cartpole-balance at every tick"
+_DISCRETE = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3")  # no default there
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
 _EPISODES = {"Reacher-v5": 100, "LunarLander-v3": 20, "LunarLanderContinuous-v3": 20}  # or 10
 _DOUBLE, _CAR = "InvertedDoublePendulum-v5", "MountainCarContinuous-v0"
@@ -149,9 +150,9 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
         mock.patch(f"kqjax.learners.{PARTS[without][0]}", PARTS[without][1]).start()
     # Evaluation does not touch training. It is thinned only to save time.
     count, episodes = (10, 5) if task in _GAITS else (4, 3)
-    config = kqjax.configure(
-        source(task), steps=steps, eval_every=steps // count, eval_episodes=episodes
-    )
+    schedule = {"steps": steps, "eval_every": steps // count, "eval_episodes": episodes}
+    named = {"rule": "model-based"} if task in _DISCRETE else {}
+    config = kqjax.configure(source(task), **schedule, **named)
     first = _FIRST_SEEDS.get(task, FIRST_SEED)
     return [
         common.remembered(

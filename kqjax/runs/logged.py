@@ -145,10 +145,7 @@ def _wishes(log: Log, memory: Any, hold: Any, angles: Any) -> Wishes:
 def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, dict[str, Any], Any]:
     """The policy, the content of fit.json, and the held-out stretches to draw."""
     named = list(given)
-    rule_name = default_rule(log.task, given)
-    if rule_name == "model-based" and log.task.actions.domain.discrete:
-        rule_name = "learned-metric"  # a fit by the model has been measured on real actions only
-    given.setdefault("rule", rule_name)
+    given.setdefault("rule", default_rule(log.task, given))
     by_model = given["rule"] == "model-based"
     steps = stretches.of_log(
         log, given.pop("buffer_size", None) or (_MOST_MODELLED if by_model else _MOST_ROWS)

@@ -73,7 +73,7 @@ def test_a_rough_plant_is_handed_over_and_a_smooth_one_is_not(tmp_path):
 
 @pytest.mark.slow
 def test_seeds_with_discrete_actions_are_handed_over_on_a_device():
-    run = kqjax.train(kqjax.configure(BumpyOnDevice(), **SHORT), seeds=2)
+    run = kqjax.train(kqjax.configure(BumpyOnDevice(), rule="model-based", **SHORT), seeds=2)
     for job, result in enumerate(run.summary["results"]):
         assert result["handed_over_at"] > 0
         assert run.policy(job)([[-0.8], [0.8]]).tolist() == [2, 0]
@@ -89,7 +89,7 @@ def test_only_a_long_run_has_a_successor_and_only_changed_settings_reach_it():
     ).plan.rule.replace(buffer_size=15_000)
     changed = successor(action_noise=0.1, discount=0.9)
     assert (changed.action_noise, changed.values.discount) == (0.1, 0.9)
-    assert type(successor("CartPole-v1")).__name__ == "LearnedMetric"
+    assert type(successor("CartPole-v1", rule="model-based")).__name__ == "LearnedMetric"
 
     def traced(noise):
         return config.replace(action_noise=noise).plan.rule.successor.action_noise

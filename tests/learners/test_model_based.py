@@ -172,7 +172,9 @@ def test_another_rule_takes_over_with_its_own_defaults():
     assert kqjax.configure(config, rule="learned-metric") == kqjax.configure(
         "Pendulum-v1", steps=900, discount=0.9, rule="learned-metric"
     )
-    later = kqjax.configure(kqjax.configure("CartPole-v1"), rule="least-squares")
+    later = kqjax.configure(
+        kqjax.configure("CartPole-v1", rule="model-based"), rule="least-squares"
+    )
     assert later == kqjax.configure("CartPole-v1", rule="least-squares")
     assert kqjax.configure(config, bandwidth=[1, 1, 1, 1]).rule == "least-squares"
     with pytest.raises(kqjax.InputError, match="discrete observations"):

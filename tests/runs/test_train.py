@@ -58,9 +58,7 @@ def test_a_folder_is_not_overwritten_unasked(folder):
 
 
 def test_extending_equals_a_longer_run(tmp_path):
-    config = kqjax.configure(
-        "probes:Chain", rule="learned-metric", steps=400, capacity=16, fit_every=50
-    )
+    config = kqjax.configure("probes:Chain", steps=400, capacity=16, fit_every=50)
     kqjax.train(config, out=tmp_path / "a")
     kqjax.resume(tmp_path / "a", steps=800)
     kqjax.train(kqjax.configure(config, steps=800), out=tmp_path / "b")

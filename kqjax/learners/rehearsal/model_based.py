@@ -88,8 +88,8 @@ class ModelBased(InRounds):
     @classmethod
     def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
         is_foreign = any(given.get(name) is not None for name in OF_FITS)
-        actions = task.actions.domain
-        is_served = actions.discrete or set(actions.kinds) == {REAL}
+        # Among discrete actions, a regression of Q does as well or better, and compiles sooner.
+        is_served = set(task.actions.domain.kinds) == {REAL}
         is_served &= CATEGORY not in task.observations.domain.kinds
         return is_served and not is_foreign and not asks_for_a_grid(given)
 

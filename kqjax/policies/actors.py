@@ -27,10 +27,6 @@ _RIPPLE = 0.1  # of the values' spread: what Q's curvature may add to a value th
 _NARROW = 32  # half ranges to a bandwidth: an atom then adds next to nothing to the value
 
 
-def is_actor(policy: Policy) -> bool:
-    return bool(np.any(getattr(policy.expansion.kernel, "trend", None)))
-
-
 def smaller(teacher: Policy, atoms: int, obs: np.ndarray, seed: int) -> Policy:
     """With all its atoms spent on the action at ``obs``. Its value is only linear."""
     f, size, half = teacher.expansion, obs.shape[1], _half(teacher)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from kqjax.policies import actors, teaching
-from kqjax.policies.policy import Policy
+from kqjax.policies.policy import Policy, is_actor
 from kqjax.policies.teaching import Lessons
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import KernelExpansion, from_atoms
@@ -28,7 +28,7 @@ def distill(teacher: Policy, atoms: int, visited: np.ndarray | None, seed: int =
     obs = teaching.around_atoms(teacher, _STATES)
     if visited is not None:  # half of them, since a small policy will stray a little
         obs[::2] = visited[np.random.default_rng(seed).integers(len(visited), size=_STATES // 2)]
-    if actors.is_actor(teacher):
+    if is_actor(teacher):
         return actors.smaller(teacher, atoms, obs, seed)
     taught = teaching.lessons(teacher, obs)
     prior = float(taught.q.mean())

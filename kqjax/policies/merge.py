@@ -9,7 +9,7 @@ import numpy as np
 from kqjax.core.errors import InputError
 from kqjax.envs.spaces import outline
 from kqjax.policies import actors, teaching
-from kqjax.policies.policy import Policy
+from kqjax.policies.policy import Policy, is_actor
 
 _STATES_AN_ATOM, _NEIGHBOURS = 16, 4
 _RIDGE = 1e-5
@@ -53,7 +53,7 @@ def merge(policies: Sequence[Policy]) -> Policy:
         parts.append(jax.tree.map(lambda x, mine=mine: x[mine], teaching.lessons(policy, obs)))
         kept.append(atoms[owner][belongs(atoms[owner][:, :size], owner)])
     taught = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
-    if all(map(actors.is_actor, policies)):
+    if all(map(is_actor, policies)):
         return actors.through(first, kernel, np.concatenate(kept)[:, :size], taught)
     prior = min(float(policy.prior) for policy in policies)
     f = teaching.fitted(kernel, np.concatenate(kept), taught, prior, _RIDGE)

@@ -187,7 +187,7 @@ class Policy(struct.PyTreeNode):
             q=float(self.prior) + float(total),
             prior=float(self.prior),
             rest=float(total - terms[leaders].sum()),
-            coverage=float(np.clip(_coverage(f, point, size), 0, 1)),
+            coverage=float(np.clip(_coverage(self, point), 0, 1)),
             observations=self.observations.decode(atoms[:, :size], np),
             actions=self.actions.decode(atoms[:, size:], np),
             weights=np.asarray(f.weights)[leaders],
@@ -244,9 +244,14 @@ def encoded(name: str, space: Space, value: Any) -> Array:
     return code
 
 
-def _coverage(f: KernelExpansion, point: Array, size: int) -> Any:
+def is_actor(policy: Policy) -> bool:
+    return bool(np.any(getattr(policy.expansion.kernel, "trend", None)))
+
+
+def _coverage(policy: Policy, point: Array) -> Any:
     """An actor's Q is a formula in the action, so there only the state needs atoms near it."""
-    if not np.any(getattr(f.kernel, "trend", None)):
+    f, size = policy.expansion, policy.observations.domain.width
+    if not is_actor(policy):
         return 1 - novelty(f, point) / f.kernel.diagonal(point)
     centers = f.centers[:, np.flatnonzero(f.live)]
     gram, row = (
@@ -265,7 +270,7 @@ def trim(policy: Policy) -> Policy:
 def without_a_blank_trend(policy: Policy) -> Policy:
     """The same policy, in a form that tells whether it is an actor's."""
     f = policy.expansion
-    if (trend := getattr(f.kernel, "trend", None)) is None or np.any(trend):
+    if getattr(f.kernel, "trend", None) is None or is_actor(policy):
         return policy
     return policy.replace(expansion=f.replace(kernel=f.kernel.replace(trend=None)))
 

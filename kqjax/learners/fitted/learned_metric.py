@@ -49,7 +49,7 @@ class LearnedMetric(MetricRounds):
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().defaults(task, given) | metric_defaults.by_name(task, given)
+        return super().defaults(task, given) | metric_defaults.in_training(task, given)
 
     @classmethod
     def log_defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def suits_a_regression(task: Task) -> bool:
     return task.actions.domain.dimension == 1
 
 
-def by_name(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+def in_training(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
     steps, actions = given["steps"], task.actions.domain
     small, bounded = task.dimensions <= _SMALL, task.observations.domain.is_bounded
     # Random actions can carry an unbounded state far off, so noise alone explores there.
@@ -82,7 +82,7 @@ def on_a_log(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "trace_decay": 0.0,  # traces would tie Q to the logged behaviour, which may be poor
         "discount": 0.98,  # errors add up over the horizon, and no new data will show them up
-        "action_gap": min(by_name(task, given)["action_gap"], 0.5),
+        "action_gap": min(in_training(task, given)["action_gap"], 0.5),
         "forget_beyond": math.inf,  # a log's last rows are no better than its first
         "settle_after": 1.0,
         "sweeps": 40,

@@ -1,9 +1,10 @@
 """What the driver asks of whatever does the training, and what both kinds share."""
 
 import dataclasses
+import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
@@ -83,14 +84,18 @@ class Clock:
 
     def compile_together(self, capacity: int, calls: dict[Any, tuple]) -> None:
         """Compile each function of ``calls`` for its arguments, side by side if cores allow."""
-        start = time.perf_counter()
-        with ThreadPoolExecutor() as pool:
+        with self.compiling(), ThreadPoolExecutor() as pool:
             pending = {
                 function: pool.submit(self._compiler(function, args))
                 for function, args in calls.items()
                 if (function, capacity) not in self._compiled
             }
         self._compiled |= {(function, capacity): job.result() for function, job in pending.items()}
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
         self.compile_seconds += time.perf_counter() - start
 
     def _compiler(self, function: Any, args: tuple) -> Callable[[], Any]:

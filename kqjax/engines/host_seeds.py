@@ -16,6 +16,7 @@ from jax import Array
 from kqjax.core.errors import TrainingWarning
 from kqjax.engines import engine, host_rollouts, memory
 from kqjax.engines.engine import Clock, Work
+from kqjax.engines.flat_calls import FlatCalls
 from kqjax.envs import running_statistics
 from kqjax.envs.device import Outcome
 from kqjax.envs.host import HostEnv
@@ -29,6 +30,7 @@ from kqjax.training.state import State, fresh, grow
 
 TRAINING, EVALUATION, HELD_OUT = range(3)  # a seed's three series of episodes
 _STRETCH = 256  # steps whose random numbers are drawn at once
+_STOPPED, _CROWDED, _DUE = range(-3, 0)  # the flags that follow an action; see ``_ahead``
 
 
 @dataclasses.dataclass
@@ -137,29 +139,39 @@ class HostSeeds:
         if reached >= target or job.state.stopped_at >= 0:
             return
         self._take_turn(job)
-        stretch = self._call(_draw, job)
-        told = np.asarray(self._call(_next, job, stretch))
         settled = max(int(job.plan.rule.warmup_steps), reached)
         while reached < target:
+            stretch = self._call(_draw, job)
+            told = np.asarray(self._call(_next, job, stretch))
+            if told[_STOPPED]:
+                return
+            if told[_CROWDED]:
+                self._grow(job)
+                continue
             if reached == settled:  # or stored observations would come to mean something else
                 running_statistics.freeze(job.env.env)
-            action, (stopped, crowded, _) = told[:-3], told[-3:]
-            if stopped:
-                return
-            if crowded:
-                self._grow(job)
-                told = np.asarray(self._call(_next, job, stretch))
-                continue
-            reward, final_obs, terminated, truncated, obs = job.env.step(action)
-            parts: Any = (action, final_obs, obs, (reward, terminated, truncated))
-            packed = np.concatenate(parts, dtype=told.dtype)
-            job.state, told = self._call(_step, job, stretch, packed)
-            reached, told = reached + 1, np.asarray(told)
-            if reached % _STRETCH == 0:
-                stretch = self._call(_draw, job)
-            if told[-1]:
+            end = min(target, reached - reached % _STRETCH + _STRETCH)
+            end = min(end, settled) if reached < settled else end
+            told, reached = self._steps(job, stretch, told, end - reached), int(job.state.step)
+            if told[_DUE]:
                 self._consolidate(job)
-                told = np.asarray(self._call(_next, job, stretch))
+
+    def _steps(self, job: Job, stretch: step.Noise, told: np.ndarray, count: int) -> np.ndarray:
+        """Up to ``count``, while no flag is raised."""
+        packed = np.zeros(len(told) + 2 * self._task.obs_size, told.dtype)
+        capacity = job.state.policy.expansion.capacity
+        learn = FlatCalls(self.clock, capacity, _step, job.state, (job.plan, stretch), packed)
+        try:
+            for _ in range(count):
+                action = told[:_STOPPED]
+                reward, final_obs, terminated, truncated, obs = job.env.step(action)
+                parts: Any = (action, final_obs, obs, (reward, terminated, truncated))
+                told = np.asarray(learn(np.concatenate(parts, dtype=told.dtype)))
+                if told[_STOPPED] or told[_CROWDED] or told[_DUE]:
+                    break
+        finally:
+            job.state = learn.state
+        return told
 
     def _consolidate(self, job: Job) -> None:
         plain = job.plan.rule.is_large(job.state.policy.expansion.capacity)
@@ -245,9 +257,9 @@ def _ahead(plan: Plan, state: State, noise: step.Noise, due: Any) -> Array:
     return jnp.concatenate([action, flags])
 
 
-@_in_place
-def _step(plan: Plan, state: State, stretch: step.Noise, packed: Array) -> tuple[State, Array]:
+def _step(state: State, fixed: tuple[Plan, step.Noise], packed: Array) -> tuple[State, Array]:
     """Learn from a step, and look ahead to the next. The state stays between two steps."""
+    plan, stretch = fixed
     width, size = plan.task.actions.domain.width, plan.task.obs_size
     action, final_obs, obs, rest = jnp.split(packed, np.cumsum([width, size, size]))
     outcome = Outcome(rest[0], final_obs, rest[1] > 0, rest[2] > 0, obs)

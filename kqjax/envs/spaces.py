@@ -106,7 +106,8 @@ class Numbers(Space):
             flat = flat.astype("int32") + low.astype("int64" if xp is np else "int32")
         elif self.kind == REAL:
             dtype = self.dtype if xp is np else jax.dtypes.canonicalize_dtype(self.dtype)
-            flat = xp.clip(flat.astype(dtype), *inner_bounds(low, high, dtype))
+            bounds = self._inner_bounds if xp is np else inner_bounds(low, high, dtype)
+            flat = xp.clip(flat.astype(dtype), *bounds)
         elif xp is np:
             flat = np.clip(flat.round(), low, high)
         value = flat.reshape(flat.shape[:-1] + self.shape)
@@ -114,6 +115,10 @@ class Numbers(Space):
             return value if self.kind == REAL else value.astype(jnp.result_type(self._on_device))
         value = value.astype(self.dtype)
         return value[()] if self.kind == CATEGORY else value
+
+    @cached_property
+    def _inner_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return inner_bounds(*self._bounds, self.dtype)
 
     @property
     def _on_device(self) -> str:

@@ -1,5 +1,6 @@
 """What a learner keeps between steps."""
 
+from collections.abc import Callable
 from typing import Any
 
 from flax import struct
@@ -17,7 +18,7 @@ HEALTHY, DIVERGED, BAD_ENVIRONMENT = 0, 1, 2
 class Agent(struct.PyTreeNode):
     policy: Policy
     table: Array  # table_of(policy), kept current
-    own: Any  # the rule's own state: any pytree of arrays
+    own: Any  # the rule's own state: any pytree of arrays. It may have ``grown(capacity)``
     buffer: Buffer
     rewards: RewardRange
     fault: Array
@@ -32,3 +33,15 @@ def with_expansion(agent: Agent, expansion: KernelExpansion) -> Agent:
     """The agent with another dictionary."""
     policy = agent.policy.replace(expansion=expansion)
     return agent.replace(policy=policy, table=table_of(policy))
+
+
+def reading_the_buffer(
+    branch: Callable[..., Agent], flag: Array, update: Callable[[Agent], Agent], agent: Agent
+) -> Agent:
+    """``branch(flag, update, agent)``, with the buffer out of the loop's carry, or it is copied."""
+    buffer = agent.buffer
+
+    def work(bare: Agent) -> Agent:
+        return update(bare.replace(buffer=buffer)).replace(buffer=None)
+
+    return branch(flag, work, agent.replace(buffer=None)).replace(buffer=buffer)

@@ -4,7 +4,8 @@ The successor needs a larger dictionary. So a seed that hands over asks for one,
 which none does never compiles the successor.
 """
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 
 from kqjax.core.lanes import select, when
 from kqjax.envs.task import Task
-from kqjax.learners.agent import Agent
+from kqjax.learners.agent import Agent, reading_the_buffer
 from kqjax.learners.fitted.learned_metric import LearnedMetric
 from kqjax.learners.fitted.metric_defaults import as_a_successor
 from kqjax.learners.fitted.metric_rounds import MetricRounds, slots_for
@@ -36,6 +37,8 @@ _LONGEST_WAIT = 1000  # steps, for a new episode
 _NOISE = 0.6  # in half ranges: about that of uniformly random actions
 _FEW = 5  # the sweeps of a doubted model, as one in so many
 _LATEST = 0.4  # of the run: a successor that began later would not catch up
+# Where no fall ends an episode, there is none to see from afar, and bolder moves cost little.
+_BOLDER = {"discount": 0.99, "regularizer": 0.01, "action_step": 0.4, "action_noise": 0.45}
 # These mean the same under both rules. Any other carries over only if the user has changed it.
 _SHARED = ("steps", "fit_every", "warmup_steps", "num_envs", "max_capacity")
 
@@ -56,6 +59,7 @@ class WithHandover(ModelBased):
     """Without a ``successor`` it is ``ModelBased``, and has the state of that."""
 
     successor: Any = None  # a rule
+    endless: Any = None  # the same, for as long as no episode has terminated
     first_capacity: int = struct.field(pytree_node=False, default=0)
     is_unanimous: bool = struct.field(pytree_node=False, default=False)  # see ``grown_for_all``
 
@@ -74,20 +78,25 @@ class WithHandover(ModelBased):
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> Self:
-        task, successor = values["task"], None
-        if (kind := _successor_of(task)) and values["max_capacity"] > values["capacity"]:
-            shared = {name: values[name] for name in _SHARED}
-            usual = {name: spec.default for name, spec in cls.specs().items()}
-            usual |= cls.defaults(task, {"steps": values["steps"]})
-            theirs = kind.defaults(task, shared)
-            theirs |= as_a_successor(values["steps"]) if kind is LearnedMetric else {}
-            theirs = {name: spec.default for name, spec in kind.specs().items()} | theirs
-            for name in theirs.keys() & usual.keys():
-                theirs[name] = _unless_changed(values[name], usual[name], theirs[name])
-            sizes = {"capacity": values["max_capacity"], "buffer_size": cls.buffer_rows(values)}
-            successor = kind.pick(theirs | shared | sizes)
-        own = {"successor": successor, "first_capacity": values["capacity"], "is_unanimous": False}
-        return super().pick({**values, **own})
+        own: dict[str, Any] = {"successor": None, "endless": None, "is_unanimous": False}
+        if (kind := _successor_of(values["task"])) and values["max_capacity"] > values["capacity"]:
+            own["successor"] = cls._successor(kind, values, {})
+            own["endless"] = cls._successor(kind, values, _BOLDER if kind is ValueGradient else {})
+        return super().pick({**values, **own, "first_capacity": values["capacity"]})
+
+    @classmethod
+    def _successor(cls, kind: type[MetricRounds], values: Mapping[str, Any], other: dict) -> Any:
+        """With the user's changes, or else these ``other`` defaults, or else its own."""
+        task, shared = values["task"], {name: values[name] for name in _SHARED}
+        usual = {name: spec.default for name, spec in cls.specs().items()}
+        usual |= cls.defaults(task, {"steps": values["steps"]})
+        theirs = {name: spec.default for name, spec in kind.specs().items()}
+        theirs |= kind.defaults(task, shared | other) | other
+        theirs |= as_a_successor(values["steps"]) if kind is LearnedMetric else {}
+        for name in theirs.keys() & usual.keys():
+            theirs[name] = _unless_changed(values[name], usual[name], theirs[name])
+        sizes = {"capacity": values["max_capacity"], "buffer_size": cls.buffer_rows(values)}
+        return kind.pick(theirs | shared | sizes)
 
     def idle_settings(self, task: Task) -> dict[str, str]:
         idle = super().idle_settings(task)
@@ -164,9 +173,10 @@ class WithHandover(ModelBased):
             return self._on_real_rows(agent, step, due)
         is_due = (step % (self.fit_every * super().spacing(step - 1)) == 0) | (step == self.steps)
         is_due = due & ~is_over & (is_due | (step == self.warmup_steps))
-        agent = _lanes(is_due, lambda x: self._rehearse(x, step, is_due), agent)
+        lanes = functools.partial(reading_the_buffer, when)
+        agent = lanes(is_due, lambda x: self._rehearse(x, step, is_due), agent)
         if has_room:
-            agent = _lanes(due & is_over, lambda x: self._on_real_rows(x, step, due), agent)
+            agent = lanes(due & is_over, lambda x: self._on_real_rows(x, step, due), agent)
         return agent
 
     def _rehearse(self, agent: Agent, step: Array, due: Array) -> Agent:
@@ -187,7 +197,9 @@ class WithHandover(ModelBased):
         own, first = agent.own, _first_step(agent, step)
         due &= step - first >= self.fit_every
         theirs = _succeeding(agent).replace(buffer=agent.buffer.since(first))
-        new, rows = self.successor.consolidate(theirs, step, due), Rows.of(theirs.buffer)
+        rows = Rows.of(theirs.buffer)
+        rule = select(rows.steps.terminal.any(), self.successor, self.endless)
+        new = rule.consolidate(theirs, step, due)
         champion, is_tested, wins = own.champion.after(rows, step)
         kept = select(wins, with_a_trend(own.newest), agent.policy)
         policy = select(is_tested, kept, with_a_trend(new.policy))
@@ -233,14 +245,3 @@ def _first_step(agent: Agent, step: Array) -> Array:
 
 def _succeeding(agent: Agent) -> Agent:
     return agent.replace(policy=agent.own.newest, table=agent.own.table, own=agent.own.successor)
-
-
-def _lanes(flag: Array, update: Callable[[Agent], Agent], agent: Agent) -> Agent:
-    """``when``, with the buffer kept out of the loop's carry."""
-    buffer = agent.buffer
-    done = when(
-        flag,
-        lambda bare: update(bare.replace(buffer=buffer)).replace(buffer=None),
-        agent.replace(buffer=None),
-    )
-    return done.replace(buffer=buffer)

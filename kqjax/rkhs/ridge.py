@@ -77,26 +77,54 @@ def design(
 ) -> tuple[Array, Array]:
     """The features Φ = K Rᵀ in blocks, and the lower triangle of ΦᵀΦ, for a lower triangular R.
 
-    ``kernels`` gives a block of K from its number. Rows from ``count`` on become zero. These two
-    products are most of a fit's work, so they go in strips that skip the zeros and the mirror half.
+    ``kernels`` gives a block of K from its number. Rows from ``count`` on become zero.
     """
-    size = len(root)
-    edges = [size * i // 4 for i in range(5)] if size >= 128 else [0, size]
-    strips = list(itertools.pairwise(edges))
-    mixers = [root[low:high, :high].T for low, high in strips]
+    strips = _Strips(root)
 
     def add_block(i: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        k = jnp.where(i * BLOCK + jnp.arange(BLOCK)[:, None] < count, kernels(i), 0)
-        features = jnp.concatenate([dot(k[:, : len(mixer)], mixer) for mixer in mixers], axis=1)
-        products = [dot(features.T[low:high], features[:, :high]) for low, high in strips]
-        return put(carry[0], i, features), [a + b for a, b in zip(carry[1], products, strict=True)]
+        features = strips.features(_up_to(count, i, kernels(i)))
+        return put(carry[0], i, features), strips.plus(carry[1], features)
 
-    start = (
-        jnp.zeros((blocks, BLOCK, size)),
-        [jnp.zeros((high - low, high)) for low, high in strips],
-    )
-    features, parts = over_blocks(count, add_block, start)
-    return features, jnp.concatenate([jnp.pad(x, ((0, 0), (0, size - x.shape[1]))) for x in parts])
+    start = (jnp.zeros((blocks, BLOCK, len(root))), strips.zeros())
+    features, sums = over_blocks(count, add_block, start)
+    return features, strips.joined(sums)
+
+
+def gram(kernels: Callable[[Array], Array], root: Array, offset: Array, count: Array) -> Array:
+    """The second result of ``design``, with ``offset`` added to each row of Φ."""
+    strips = _Strips(root)
+
+    def add_block(i: Array, sums: list[Array]) -> list[Array]:
+        return strips.plus(sums, _up_to(count, i, strips.features(kernels(i)) + offset))
+
+    return strips.joined(over_blocks(count, add_block, strips.zeros()))
+
+
+def _up_to(count: Array, index: Array, block: Array) -> Array:
+    return jnp.where(index * BLOCK + jnp.arange(BLOCK)[:, None] < count, block, 0)
+
+
+class _Strips:
+    """Φ and ΦᵀΦ are most of a fit's work. Strips skip R's zeros, and the mirror half."""
+
+    def __init__(self, root: Array) -> None:
+        self._size = size = len(root)
+        edges = [size * i // 4 for i in range(5)] if size >= 128 else [0, size]
+        self._spans = list(itertools.pairwise(edges))
+        self._mixers = [root[low:high, :high].T for low, high in self._spans]
+
+    def features(self, k: Array) -> Array:
+        return jnp.concatenate([dot(k[:, : len(mixer)], mixer) for mixer in self._mixers], axis=1)
+
+    def zeros(self) -> list[Array]:
+        return [jnp.zeros((high - low, high)) for low, high in self._spans]
+
+    def plus(self, sums: list[Array], features: Array) -> list[Array]:
+        products = [dot(features.T[low:high], features[:, :high]) for low, high in self._spans]
+        return [a + b for a, b in zip(sums, products, strict=True)]
+
+    def joined(self, sums: list[Array]) -> Array:
+        return jnp.concatenate([jnp.pad(x, ((0, 0), (0, self._size - x.shape[1]))) for x in sums])
 
 
 def times(matrix: Array, right: Array, count: Array) -> Array:

@@ -57,6 +57,23 @@ def _from_2(record: dict[str, Any], arrays: Arrays) -> None:
     record["settings"] |= {"memory": 0, "num_envs": 1}
     if "state/agent.own.hopefulness" in arrays:
         arrays["state/agent.own.optimism"] = arrays.pop("state/agent.own.hopefulness")
+    if record["settings"]["rule"] == "value-gradient" and "state/agent.own.key" in arrays:
+        _add_standing_atoms(arrays)
+
+
+def _add_standing_atoms(arrays: Arrays) -> None:
+    """Version 2 chose atoms in every round. With none standing, the next round does so too."""
+    old, new = "state/agent.policy.expansion.", "state/agent.own.atoms."
+    capacity = arrays[old + "weights"].shape[1]
+    size = capacity - 2 * max(capacity // 5, 1)
+    parts = {k.removeprefix(old): x for k, x in arrays.items() if k.startswith(old)}
+    for name in ("weights", "live", "centers", "inverse_diagonal"):
+        parts[name] = np.zeros_like(parts[name][..., :size])
+    parts["root"] = np.zeros_like(parts["root"][:, :size, :size])
+    parts["order"] = zero = np.zeros_like(parts["order"])
+    arrays |= {f"{new}f.{name}": x for name, x in parts.items()}
+    arrays |= {new + "usual": parts["weights"], new + "gram": parts["root"], new + "rows": zero}
+    arrays |= {"state/agent.own.counted_at": zero, "state/agent.own.most_rows": zero}
 
 
 _MIGRATIONS = [_from_1, _from_2]

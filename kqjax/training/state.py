@@ -109,6 +109,7 @@ def report(state: State) -> tuple[State, Metrics]:
 
 def grow(state: State, capacity: int) -> State:
     """The same state with a larger dictionary."""
-    return state.replace(
-        agent=with_expansion(state.agent, resize(state.policy.expansion, capacity))
-    )
+    agent = with_expansion(state.agent, resize(state.policy.expansion, capacity))
+    if hasattr(agent.own, "grown"):
+        agent = agent.replace(own=agent.own.grown(capacity))
+    return state.replace(agent=agent)

@@ -8,7 +8,7 @@ from jax import Array
 
 from kqjax.core.lanes import select, when_any
 from kqjax.envs.device import Outcome
-from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, Agent
+from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, Agent, reading_the_buffer
 from kqjax.learners.replay import Transition
 from kqjax.learners.rule import Rule
 from kqjax.training.plan import Plan
@@ -111,15 +111,8 @@ def consolidate(rule: Rule, state: State, due: Array) -> State:
     agent, due = state.agent, due & (state.agent.fault == HEALTHY)
     if rule.approximator.bandwidth is None:
         agent = calibrate(rule, agent, due & (state.step == rule.warmup_steps))
-    # The buffer is only read, so it stays out of the loop's carry.
-    buffer = agent.buffer
-
-    def work(bare: Agent) -> Agent:
-        done = rule.consolidate(bare.replace(buffer=buffer), state.step, due)
-        return done.replace(buffer=None)
-
-    agent = when_any(due, work, agent.replace(buffer=None))
-    return note_fault(state.replace(agent=agent.replace(buffer=buffer)))
+    agent = reading_the_buffer(when_any, due, lambda x: rule.consolidate(x, state.step, due), agent)
+    return note_fault(state.replace(agent=agent))
 
 
 def calibrate(rule: Rule, agent: Agent, due: Array) -> Agent:

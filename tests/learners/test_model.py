@@ -182,7 +182,9 @@ def test_a_worse_actor_does_not_replace_a_better_one_and_stalls_are_counted(worl
     seen = world.model.rewards
     for high, stalls in ((seen.high, 0), (seen.high + 50, 1)):
         model = world.model._replace(rewards=seen._replace(high=high), can_end=jnp.array(False))
-        assert after(world.replace(model=model), good, good).stalls == stalls
+        found = after(world.replace(model=model), good, good)
+        assert (found.stalls, found.is_settled) == (stalls, not stalls)
+    assert not after(world, still, good).is_settled, "an actor that has just gained goes on"
 
 
 def test_what_nothing_foretells_is_not_predicted(world):

@@ -11,8 +11,8 @@ from benchmarks.tasks.linear_quadratic import LinearQuadratic
 from benchmarks.tasks.puck import Puck
 from kqjax.learners import replay
 from kqjax.learners.parts import actor_critic, effects, improvement
-from kqjax.learners.parts.basis import for_states
 from kqjax.learners.parts.rows import Rows
+from kqjax.learners.parts.state_basis import Atoms
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import Matern
 
@@ -27,9 +27,31 @@ def logged(obs, actions, rewards, next_obs):
     rows = replay.pack(replay.Transition(obs, codes, rewards, next_obs, flags, flags))
     data = Rows.of(replay.Buffer(rows, jnp.int32(ROWS), None, 2))
     kernel = Matern.make(jnp.array([2.0, 2, 4, 2]), ACTIONS)
-    bases = jax.jit(for_states, static_argnums=2)
+    return data, *bases(kernel, data)
+
+
+@jax.jit
+def bases(kernel, data):
     kept = (jnp.zeros((32, 4)), jnp.zeros(32, bool))
-    return data, *bases(kernel, data, (64, 32), 1e-5, (1e-3, 1e-3), jax.random.key(0), kept)
+    atoms = Atoms.chosen(kernel, data, 64, 1e-5, jax.random.key(0), kept)
+    return atoms.counting(data).bases(data, (64, 32), (1e-3, 1e-3))
+
+
+def exact_features(f, obs):
+    z, centers = (np.float64(f.kernel.embed(x)) for x in (obs, f.points[:, : obs.shape[1]]))
+    r = 3**0.5 * np.linalg.norm(z[:, None] - centers, axis=2)
+    return (1 + r) * np.exp(-r) @ np.float64(f.root).T
+
+
+def test_a_fit_through_the_kernels_is_the_ridge_regression_on_the_features():
+    obs = np.random.default_rng(0).uniform(-1, 1, (ROWS, 2))
+    targets = 100 + np.sin(3 * obs)
+    for basis in logged(obs, 0 * obs, np.zeros(ROWS), obs)[1:]:
+        features = exact_features(basis.f, obs)
+        gram = features.T @ features + 1e-3 * np.eye(features.shape[1])
+        exact = features @ np.linalg.solve(gram, features.T @ targets)
+        assert np.abs(basis.fitted(basis.solve(targets)) - exact).mean() < 0.01
+        np.testing.assert_allclose(basis.first_features(9)[0], features[:256, :9], atol=1e-4)
 
 
 def test_effects_come_from_the_noise_and_not_from_what_the_policy_goes_with():
@@ -95,17 +117,41 @@ def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off(
     assert kqjax.evaluate(smaller, Puck, episodes=30).mean() > -6
 
 
-def test_late_rounds_keep_the_metric_and_the_atoms_of_the_actor():
-    sizes = {"steps": 2000, "fit_every": 200, "capacity": 80}
-    config = kqjax.configure(LinearQuadratic(), rule="value-gradient", **sizes, relative_budget=0)
-    state, metrics, atoms = kqjax.init(config, jax.random.key(0)), [], []
+def rounds(**settings):
+    """The agent after each of ten."""
+    sizes = {"steps": 2000, "fit_every": 200, "capacity": 80, "relative_budget": 0}
+    config = kqjax.configure(LinearQuadratic(), rule="value-gradient", **sizes, **settings)
+    state = kqjax.init(config, jax.random.key(0))
     for _ in range(10):
         state = kqjax.advance(config, state, 200)[0]
-        metrics.append(state.policy.expansion.kernel.transform.tobytes())
-        atoms.append(set(state.policy.expansion.points[:16, 0].tolist()))
-    assert len(set(metrics[:7])) == 7 and len(set(metrics[6:])) == 1
-    shared = [len(a & b) for a, b in itertools.pairwise(atoms)]
-    assert max(shared[:6]) <= 8 and min(shared[6:]) >= 14  # a near twin of another is replaced
+        yield state.agent
+
+
+def test_atoms_stand_while_few_rows_are_new_and_late_rounds_keep_the_metric_and_the_actors():
+    found = [agent.policy.expansion for agent in rounds(forget_beyond=np.inf)]
+    metrics = [f.kernel.transform.tobytes() for f in found]
+    assert [a != b for a, b in itertools.pairwise(metrics)] == [1, 1, 1, 0, 1, 0, 0, 0, 0]
+
+    def shared(count):
+        atoms = [set(f.points[:count, 0].tolist()) for f in found]
+        return [len(a & b) for a, b in itertools.pairwise(atoms)]
+
+    actors = shared(16)
+    assert max(actors[:3] + actors[4:5]) <= 8
+    assert min(actors[6:]) >= 14  # a near twin of another is replaced
+    assert [count == 48 for count in shared(48)] == [0, 0, 0, 1, 0, 1, 0, 1, 1]
+
+
+@pytest.mark.parametrize("settings", [{}, {"num_envs": 4, "forget_beyond": np.inf}])
+def test_the_gram_matrix_that_rounds_add_to_is_that_of_their_rows(settings):
+    counts = []
+    for agent in rounds(buffer_size=1100, **settings):
+        atoms, rows = agent.own.atoms, Rows.of(agent.buffer)
+        rows = rows.without_outliers(settings.get("forget_beyond", 2)).latest(atoms.rows)
+        features = exact_features(atoms.f, rows.steps.obs[: rows.used])
+        np.testing.assert_allclose(np.tril(atoms.gram), np.tril(features.T @ features), atol=0.02)
+        counts.append(int(atoms.rows))
+    assert counts[-2:] in ([880, 1080], [1080, 880]), "a full buffer leaves room for a round"
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,8 @@ from kqjax.core.lanes import select
 from kqjax.core.settings import COUNT, COUNT_OR_ZERO, UNIT, setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
-from kqjax.learners.parts.basis import Basis
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.parts.sweeps import Regression
+from kqjax.learners.parts.sweeps import B, Regression
 from kqjax.learners.rounds import InRounds, concluded
 from kqjax.rkhs.expansion import KernelExpansion
 from kqjax.rkhs.komp import prune
@@ -57,11 +56,11 @@ class Fitted(InRounds):
     def regression(
         self,
         agent: Agent,
-        basis: Basis,
+        basis: B,
         rows: Rows,
         optimism: Array,
         summarize: Callable[[Array], Array],
-    ) -> Regression:
+    ) -> Regression[B]:
         """With a q₀ that is optimistic at first, and then keeps the policy on known ground."""
 
         def prior(targets: Array) -> Array:

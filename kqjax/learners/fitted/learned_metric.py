@@ -74,7 +74,8 @@ class LearnedMetric(MetricRounds):
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: select rows and learn the metric, choose atoms, sweep, compress."""
-        (rows, kernel, key), old = self.begin(agent, step, _WHITENING_FLOOR), agent.policy.expansion
+        (rows, key), old = self.begin(agent, step), agent.policy.expansion
+        kernel = self.kernel_for(agent, rows, step, _WHITENING_FLOOR, key)
         ridge = self.regularizer + self.misfit_ridge * agent.own.unexplained
         kept = (old.points, old.live & self.is_frozen(agent, step))
         basis = for_q(kernel, rows, old.capacity, self.novelty, ridge, key, kept)

@@ -1,4 +1,4 @@
-"""What the rules share that learn their metric, and choose their atoms afresh in each round."""
+"""What the rules share that learn their metric, and choose their atoms afresh under it."""
 
 import math
 from collections.abc import Mapping
@@ -81,15 +81,19 @@ class MetricRounds(Fitted):
         late = (step > self.settle_after * end) & (step <= end)
         return late & (agent.policy.expansion.order > 0)
 
-    def begin(self, agent: Agent, step: Array, floor: float) -> tuple[Rows, Kernel, Array]:
-        """A round's rows, kernel and key. ``floor`` is that of the metric's whitening."""
-        f, key = agent.policy.expansion, round_key(agent.own.key, step)
+    def begin(self, agent: Agent, step: Array) -> tuple[Rows, Array]:
+        """A round's rows and key."""
         rows = Rows.of(agent.buffer).without_outliers(self.forget_beyond)
+        return rows, round_key(agent.own.key, step)
+
+    def kernel_for(self, agent: Agent, rows: Rows, step: Array, floor: float, key: Array) -> Kernel:
+        """``floor`` is that of the metric's whitening."""
+        f = agent.policy.expansion
         if self.approximator.bandwidth is not None:
-            return rows, f.kernel, key
+            return f.kernel
         radius = self.metric_radius / self.approximator.bandwidth_scale
         learned = metric.learn(f, rows, metric.Shape(self.metric_exponent, radius, floor), key)
-        return rows, select(self.is_frozen(agent, step), f.kernel, learned), key
+        return select(self.is_frozen(agent, step), f.kernel, learned)
 
 
 def on_matern(steps: int) -> dict[str, Any]:

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from kqjax.core.errors import InputError
+from kqjax.core.lanes import when
 from kqjax.core.settings import part
 from kqjax.envs.task import DeviceTask, HostTask, Task
 from kqjax.learners.agent import Agent
 from kqjax.learners.fitted.metric_defaults import suits_a_regression
 from kqjax.learners.fitted.metric_rounds import MetricRounds
 from kqjax.learners.parts import actor_critic
-from kqjax.learners.parts.basis import for_states
 from kqjax.learners.parts.improvement import Improvement, Objective, action_scale
 from kqjax.learners.parts.rows import Rows
+from kqjax.learners.parts.state_basis import Atoms
 from kqjax.learners.rounds import evenly_spread
 from kqjax.rkhs.domain import CATEGORY, REAL
 
@@ -36,11 +37,19 @@ _NOISE_SWING = 0.9  # the noise's size swings by this share
 _NOISE_PERIOD = 500  # steps with one size of noise
 _TOTAL_NOISE = 0.8  # the norm of all actuators' noise together
 _FEW_OBSERVATIONS = 12  # more tend to repeat each other, so whitening is held back less
+_RENEWAL = 4  # atoms are chosen afresh once the rows have grown by one part in so many
 
 
 class Own(NamedTuple):
     key: Array
     scale: Array  # of each action's noise, in half ranges
+    atoms: Atoms
+    counted_at: Array  # the step
+    most_rows: Array  # that these atoms are to serve
+
+    def grown(self, capacity: int) -> "Own":
+        atoms = Atoms.none(self.atoms.f.kernel, _sizes(capacity)[0])
+        return self._replace(atoms=atoms, most_rows=0 * self.most_rows)
 
 
 class ValueGradient(MetricRounds):
@@ -97,7 +106,9 @@ class ValueGradient(MetricRounds):
             )
 
     def init(self, task: Task, key: Array) -> Agent:
-        return super().init(task, key).replace(own=Own(key, jnp.ones(task.actions.domain.width)))
+        agent, zero = super().init(task, key), jnp.int32(0)
+        atoms = Atoms.none(agent.policy.expansion.kernel, _sizes(self.approximator.capacity)[0])
+        return agent.replace(own=Own(key, jnp.ones(task.actions.domain.width), atoms, zero, zero))
 
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
         """With noise of changing size: much finds new ways, and little tests the present one."""
@@ -107,15 +118,13 @@ class ValueGradient(MetricRounds):
         return jnp.clip(best + size * domain.extent / 2 * draws, domain.low, domain.high)
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
-        """One round: select rows and learn the metric, choose atoms, improve, compress."""
-        old = agent.policy.expansion
-        floor = 1.0 if agent.buffer.obs_size <= _FEW_OBSERVATIONS else 0.1
-        rows, kernel, key = self.begin(agent, step, floor)
-        pairs, share = max(old.capacity // _ACTOR_SHARE, 1), self._falling(step, _LAST_STEP)
+        """One round: count the new rows in, improve, compress."""
+        (rows, key), old = self.begin(agent, step), agent.policy.expansion
+        own, rows = self._renewed(agent, rows, step, due, key)
         # A ridge pulls the actor toward 0 at each move, so it falls with the moves' length.
-        sizes, ridges = (old.capacity - 2 * pairs, pairs), (self.regularizer, _ACTOR_RIDGE * share)
-        kept = (old.points[:pairs], old.live[:pairs] & self.is_frozen(agent, step))
-        critic, actor = for_states(kernel, rows, sizes, self.novelty, ridges, key, kept)
+        share = self._falling(step, _LAST_STEP)
+        ridges = (self.regularizer, _ACTOR_RIDGE * share)
+        critic, actor = own.atoms.bases(rows, _sizes(old.capacity), ridges)
 
         value = self.regression(agent, critic, rows, self.optimism_at(step), critic.weights)
         start = actor_critic.read(old, agent.policy.prior, rows)
@@ -125,8 +134,33 @@ class ValueGradient(MetricRounds):
 
         found = actor_critic.ActorCritic(fit.targets, action)
         written = actor_critic.write(critic, actor, rows, found, curvature, old.capacity)
-        own = Own(agent.own.key, action_scale(action, rows) * self._falling(step, _LAST_NOISE))
+        own = own._replace(scale=action_scale(action, rows) * self._falling(step, _LAST_NOISE))
         return self.compressed(agent, *written, own, value.mean_square(fit), due)
+
+    def _renewed(
+        self, agent: Agent, rows: Rows, step: Array, due: Array, key: Array
+    ) -> tuple[Own, Rows]:
+        """With the round's rows counted, under a new metric and new atoms if those are due.
+
+        No row may leave while atoms stand. So new ones leave out those that the buffer will drop.
+        """
+        own, old, size = agent.own, agent.policy.expansion, agent.buffer.size
+        count = own.atoms.rows + step - own.counted_at
+        is_whole = rows.used == agent.buffer.count
+        is_stale = (count > jnp.minimum(own.most_rows, rows.used)) | ~is_whole
+        room = size // (_RENEWAL + 1) * (agent.buffer.count == size)
+        rows = rows.latest(jnp.where(is_stale, size - room, count))
+
+        def afresh(own: Own) -> Own:
+            floor = 1.0 if agent.buffer.obs_size <= _FEW_OBSERVATIONS else 0.1
+            kernel = self.kernel_for(agent, rows, step, floor, key)
+            slots, pairs = _sizes(old.capacity)
+            kept = (old.points[:pairs], old.live[:pairs] & self.is_frozen(agent, step))
+            atoms = Atoms.chosen(kernel, rows, slots, self.novelty, key, kept)
+            return own._replace(atoms=atoms, most_rows=is_whole * (rows.used + rows.used // _RENEWAL))
+
+        own = when(is_stale & due, afresh, own)
+        return own._replace(atoms=own.atoms.counting(rows), counted_at=step), rows
 
     def _falling(self, step: Array, last: float) -> Array:
         """From 1 to ``last`` over the run."""
@@ -143,3 +177,9 @@ class ValueGradient(MetricRounds):
         discount = jnp.maximum(1 - (1 - self.values.discount) / share, 0)
         bounds = self.values.bounds(agent.rewards, agent.policy.actions.domain)
         return Objective(discount, self.trace_decay, bounds)
+
+
+def _sizes(capacity: int) -> tuple[int, int]:
+    """The critic's atoms, and the actor's, which take two slots each."""
+    pairs = max(capacity // _ACTOR_SHARE, 1)
+    return capacity - 2 * pairs, pairs

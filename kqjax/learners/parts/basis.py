@@ -1,6 +1,6 @@
 """Build a basis: atoms, and the factorized ridge regression of anything on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,12 @@ from jax import Array
 
 from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs import pivots, ridge
-from kqjax.rkhs.expansion import KernelExpansion, blank, kernel_row
+from kqjax.rkhs.expansion import KernelExpansion, kernel_row
 from kqjax.rkhs.kernels import Kernel
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
 _CANDIDATES = 3  # for each slot
-_FLAT = 1e4  # an action bandwidth of this many ranges makes ψ equal to [1, 0, 0]
 Kept = tuple[Array, Array]  # points, and flags for those among them that are to be the first atoms
 
 
@@ -29,8 +28,11 @@ class Basis(struct.PyTreeNode):
 
     def solve(self, targets: Array) -> Array:
         """θ, for targets [rows] or several columns of them."""
-        moment = ridge.moment(self.features, targets, self.used)
-        return _transposed_dot(self.inverse, dot(self.inverse, moment))
+        return _transposed_dot(self.inverse, dot(self.inverse, self.moment(targets)))
+
+    def moment(self, targets: Array) -> Array:
+        """Φᵀy."""
+        return ridge.moment(self.features, targets, self.used)
 
     def weights(self, theta: Array) -> Array:
         return _transposed_dot(self.f.root, theta)
@@ -75,7 +77,7 @@ def on_atoms(f: KernelExpansion, rows: Rows, regularizer: float | Array) -> Basi
     return _factorized(f, *_design(f, rows, lambda i: kernel_row(f, points[i])), rows, regularizer)
 
 
-def _candidates(
+def candidates_for(
     rows: Rows, capacity: int, key: Array, kept: Kept | None
 ) -> tuple[Array, Array | bool]:
     """Points to choose atoms from, and flags for those to take first."""
@@ -97,7 +99,7 @@ def for_q(
     kept: Kept | None = None,
 ) -> QBasis:
     """With atoms that are chosen afresh from ``rows``."""
-    t, (candidates, first_ones) = rows.steps, _candidates(rows, capacity, key, kept)
+    t, (candidates, first_ones) = rows.steps, candidates_for(rows, capacity, key, kept)
     f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
     centers, psi = kernel.embedded_atoms(f.centers)
     z, next_z, own_psi = map(
@@ -107,32 +109,6 @@ def for_q(
     next_kernel = ridge.map_blocks(lambda x: kernel.radial(x, centers)[0], next_z, rows.used)
     basis = _factorized(f, *design, rows, regularizer)
     return QBasis(f, basis.features, basis.inverse, rows.used, next_kernel, psi.T)
-
-
-def for_states(
-    kernel: Kernel,
-    rows: Rows,
-    sizes: Sequence[int],
-    novelty: float,
-    regularizers: Sequence[float | Array],
-    key: Array,
-    kept: Kept,
-) -> list[Basis]:
-    """Bases for functions of s alone, of falling ``sizes``, each on the first of the same atoms."""
-    size, capacity = rows.steps.obs.shape[1], sizes[0]
-    kernel = kernel.with_scale(_FLAT * kernel.actions.extent)
-    candidates, first_ones = _candidates(rows, capacity, key, kept)
-    candidates = candidates.at[:, size:].set(kernel.middle)
-    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
-    centers, z = kernel.embedded_atoms(f.centers)[0], ridge.in_blocks(kernel.embed(rows.steps.obs))
-    features, gram = _design(f, rows, lambda i: kernel.radial(z[i], centers)[0])
-
-    def first(n: int, regularizer: float | Array) -> Basis:
-        g = blank(kernel, n).replace(centers=f.centers[:, :n], live=f.live[:n], root=f.root[:n, :n])
-        g = g.replace(order=jnp.minimum(f.order, n))
-        return _factorized(g, features[..., :n], gram[:n, :n], rows, regularizer)
-
-    return list(map(first, sizes, regularizers))
 
 
 def coefficients(f: KernelExpansion, obs: Array, used: Array) -> Array:

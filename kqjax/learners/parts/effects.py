@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.learners.parts.basis import Basis
 from kqjax.learners.parts.rows import Rows
+from kqjax.learners.parts.state_basis import StateBasis
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
@@ -32,7 +32,7 @@ class Effects(NamedTuple):
         return dot(self.context[block], self.slopes).reshape(ridge.BLOCK, len(self.cost), -1)
 
 
-def estimate(basis: Basis, rows: Rows, moves: Array, actions: Array) -> Effects:
+def estimate(basis: StateBasis, rows: Rows, moves: Array, actions: Array) -> Effects:
     """From each row's ``moves`` of the embedded state, and its ``actions``.
 
     The policy ties actions to states. So what the state predicts is first taken out of both sides,
@@ -46,7 +46,7 @@ def estimate(basis: Basis, rows: Rows, moves: Array, actions: Array) -> Effects:
     rest = jnp.where((filled & ~outlier)[:, None], columns - basis.fitted(basis.solve(columns)), 0)
     noise, squares, outcomes = map(ridge.in_blocks, jnp.split(rest, [count, 2 * count], axis=1))
 
-    context = basis.features[..., : min(_COLUMNS // count, _MOST_FEATURES)]
+    context = basis.first_features(min(_COLUMNS // count, _MOST_FEATURES))
     context *= jnp.sqrt(rows.used / (jnp.sum(context**2, axis=(0, 1)) + 1e-3))
     context = context.at[..., 0].set(1)
     size = context.shape[-1] * count + count

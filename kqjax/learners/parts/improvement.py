@@ -12,6 +12,7 @@ from kqjax.learners.parts.actor_critic import ActorCritic
 from kqjax.learners.parts.basis import Basis
 from kqjax.learners.parts.effects import Effects
 from kqjax.learners.parts.rows import Rows
+from kqjax.learners.parts.state_basis import StateBasis
 from kqjax.learners.parts.sweeps import Fit, Regression
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot, inner
@@ -43,7 +44,7 @@ class Improvement(Settings):
 
     def run(
         self,
-        critic: Regression,
+        critic: Regression[StateBasis],
         actor: Basis,
         rows: Rows,
         start: ActorCritic,

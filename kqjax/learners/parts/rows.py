@@ -98,7 +98,13 @@ class Rows(NamedTuple):
         far = jnp.any(jnp.abs(2 * t.obs - low - high) > factor * (high - low), axis=1)
         cost = jnp.max(t.reward, where=filled, initial=-jnp.inf) - t.reward
         costly = cost > factor * jnp.max(cost, where=recent, initial=0)
-        kept = filled & ~(far & costly & ~t.terminal.any())
+        return self.only(filled & ~(far & costly & ~t.terminal.any()))
+
+    def latest(self, count: Array) -> "Rows":
+        return self.only(self.filled & (self.times >= self.used - count))
+
+    def only(self, kept: Array) -> "Rows":
+        t, index = self.steps, jnp.arange(len(kept))
         used = kept.sum(dtype=self.used.dtype)
         source = jnp.searchsorted(jnp.cumsum(kept), index + 1)
         steps = jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t)

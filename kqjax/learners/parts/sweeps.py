@@ -6,12 +6,14 @@ Only y changes from one sweep to the next, so a round factorizes once and sweeps
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.learners.parts.basis import Basis
+
+B = TypeVar("B", bound=Basis)
 
 
 class Fit(NamedTuple):
@@ -21,8 +23,8 @@ class Fit(NamedTuple):
     summary: Array  # what a backup reads of θ, such as the weights
 
 
-class Regression(NamedTuple):
-    basis: Basis
+class Regression(NamedTuple, Generic[B]):
+    basis: B
     filled: Array
     prior: Callable[[Array], Array]  # from the targets
     summarize: Callable[[Array], Array]  # from θ

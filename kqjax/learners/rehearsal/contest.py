@@ -23,6 +23,7 @@ _MARGIN = (
     0.02  # of the returns' spread. In a near tie, the long horizon is the surer in other states
 )
 _FAR, _HEADWAY = 0.35, 0.05  # of the rewards' range; and of that distance, made up in a round
+_NO_GAIN = 0.01  # of that distance, likewise
 _MOST_STARTS = 24  # trials that begin where an episode did. The others begin in the midst of one
 _TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare actors, and their steps
 
@@ -31,13 +32,12 @@ class Standing(NamedTuple):
     learner: Learner  # with the newest actor
     best: Network  # the actor that has earned most
     is_short: Array  # the horizon that won last
-    stalls: (
-        Array  # rounds in a row that left the best actor far from the best reward, and no nearer
-    )
+    stalls: Array  # rounds in a row that left ``best`` far from the best reward, and no nearer
+    is_settled: Array  # the last round left it near, and no nearer
 
     @classmethod
     def of(cls, learner: Learner, best: Network) -> "Standing":
-        return cls(learner, best, jnp.array(False), jnp.int32(0))
+        return cls(learner, best, jnp.array(False), jnp.int32(0), jnp.array(False))
 
 
 def contest(
@@ -64,9 +64,10 @@ def contest(
     keeps = (old > jnp.where(is_short, short, long)) & last.best.transform.any()
     best, seen = select(keeps, last.best, learner.actor), world.model.rewards
     lacking = length * seen.high[0] - old
-    is_far = (lacking > _FAR * length * (seen.high - seen.low)[0]) & ~world.model.can_end
-    stalls = (last.stalls + 1) * (is_far & (jnp.maximum(short, long) - old < _HEADWAY * lacking))
-    return Standing(learner, best, is_short, stalls), outcome
+    is_far, gain = lacking > _FAR * length * (seen.high - seen.low)[0], jnp.maximum(short, long) - old
+    stalls = (last.stalls + 1) * (is_far & ~world.model.can_end & (gain < _HEADWAY * lacking))
+    is_settled = ~is_far & (gain < _NO_GAIN * lacking) & (course.objective.bonus <= 0)
+    return Standing(learner, best, is_short, stalls, is_settled), outcome
 
 
 def _earnings(world: World, actors: Network, domain: Domain) -> tuple[Array, Array]:

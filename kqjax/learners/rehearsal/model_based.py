@@ -55,6 +55,7 @@ _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by mor
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
 _PATIENCE, _LAST_RESTART = 3, 0.75  # stalled rounds before a fresh start, up to this share of a run
+_RESTING, _LAST_REST = 5, 0.8  # a settled actor gets one sweep in so many, up to this share of a run
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # the unit of steps and noise: in spreads, and at least
 _FROM_THE_START = 0.05, 0.2  # shares of the rollouts: on a log, and where real episodes begin so
 _HELD_OUT = 128  # stretches
@@ -209,7 +210,8 @@ class ModelBased(InRounds):
         bounds = self.values.bounds(agent.rewards, domain)
         scale = jnp.where(searching > 0, 1, _action_scale(own.standing, world))
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
-        course = _on_line(course, world, scale)
+        rests = own.standing.is_settled & (self.progress(step) < _LAST_REST)
+        course = _on_line(course, world, scale, rests)
         is_stalled = (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
         last = select((stuck > 0) | is_stalled, _restarted(own.standing, keys[0]), own.standing)
         standing, outcome = contest(world, last, domain, course, keys[1])
@@ -257,9 +259,10 @@ def _tested(own: Own, rows: Rows, step: Array) -> Errors:
     return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
 
 
-def _on_line(course: Course, world: World, scale: Array) -> Course:
+def _on_line(course: Course, world: World, scale: Array, rests: Array) -> Course:
     """``course``, for an actor whose mistakes the next real steps will show up."""
     return course._replace(
+        sweeps=jnp.where(rests, -(-course.sweeps // _RESTING), course.sweeps),
         step=scale * course.step,
         smoothing=scale * course.smoothing,
         stride=validation.longest_stride(world.model, world.rows, world.sample(_HELD_OUT)),

@@ -20,8 +20,8 @@ from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 from kqjax.envs.task import DeviceTask
 
-FIRST_SEED = 280
-_FIRST_SEEDS = {"cartpole-swingup": 290}  # where those from 280 had a part in mending the handover
+FIRST_SEED = 300
+_SPARSE = ("ball_in_cup-catch", "reacher-easy", "reacher-hard", "cartpole-swingup_sparse")
 _BALANCE = "cartpole-balance at every tick"
 _DISCRETE = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3")  # no default there
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
@@ -44,10 +44,14 @@ def _untested(champion: Any, *_: Any) -> tuple:
 
 
 # Each part is turned off by a patch of the code, and tried on the task that called for it.
-_MOTOR, _FINE = Case("series motor", 3000), Case(_BALANCE, 5000)
+_MOTOR, _FINE = Case("shunt motor", 3000), Case(_BALANCE, 5000)
 PARTS = {
     "the handover": ("handover._POOR", np.inf, Case("HalfCheetah-v5", 10_000, 3)),
-    "the champion": ("handover.Champion.after", _untested, Case("Walker2d-v5", 20_000)),
+    "the champion": ("handover.Champion.after", _untested, Case("Hopper-v5", 50_000)),
+    "bolder moves": ("handover._BOLDER", {}, Case("HalfCheetah-v5", 30_000)),
+    "standing atoms": ("fitted.value_gradient._RENEWAL", 10**6, Case("Walker2d-v5", 20_000, 3)),
+    "resting": ("rehearsal.model_based._RESTING", 1, Case("Pendulum-v1", 8000)),
+    "emphasis": ("parts.rows._RARE_SHARE", 0, Case(_SPARSE[-1], 25_000, 3)),
     "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, Case("pendulum-swingup", 9000, 3)),
     "the bonus": ("rehearsal.model_based._searching", lambda _: 0.0, Case(_CAR, 15_000, 3)),
     "strides": ("model.validation._STRAIGHT", -1, _FINE),
@@ -57,7 +61,7 @@ PARTS = {
     "held-out stretches": ("model.regression._RUN", 1, Case("motor", 3000)),
     "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, _MOTOR),
     "shrinking": ("model.regression._SIGNIFICANT", 0, _MOTOR),
-    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, Case(_DOUBLE, 2500)),
+    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, Case("Pendulum-v1", 1000)),
 }
 GROUPS = {
     "plants": [Case(name, 3000) for name in plants.PLANTS],
@@ -85,6 +89,7 @@ GROUPS = {
     ],
     "untuned": [Case(name, 20_000, 3) for name in ("Swimmer-v5", "BipedalWalker-v3")],
     "suite": [Case(name, 25_000, 3) for name in control_suite.TASKS],
+    "sparse": [Case(name, 25_000, 3) for name in _SPARSE],
     "short": [Case(name, 1000) for name in list(plants.TUNED)[:4]],
     "ablations": [
         *(part[2]._replace(without=name) for name, part in PARTS.items()),
@@ -95,7 +100,7 @@ GROUPS = {
 
 
 def source(task: str) -> Any:
-    if task in control_suite.TASKS:
+    if task in (*control_suite.TASKS, *_SPARSE):
         return functools.partial(control_suite.make, task)
     if task == _BALANCE:
         return functools.partial(control_suite.make, "cartpole-balance", 1)
@@ -153,12 +158,11 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
     schedule = {"steps": steps, "eval_every": steps // count, "eval_episodes": episodes}
     named = {"rule": "model-based"} if task in _DISCRETE else {}
     config = kqjax.configure(source(task), **schedule, **named)
-    first = _FIRST_SEEDS.get(task, FIRST_SEED)
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
         )
-        for x in range(first, first + seeds)
+        for x in range(FIRST_SEED, FIRST_SEED + seeds)
     ]
 
 

@@ -72,3 +72,16 @@ def test_the_metric_is_longest_where_the_function_varies_and_has_its_radius(floa
     np.testing.assert_allclose(directions[1, 0] / directions[0, 0], -2, rtol=1e-2)
     np.testing.assert_allclose(lengths[1] / lengths[0], 0.02, rtol=0.2)
     np.testing.assert_allclose(np.mean(kernel.embed(rows.steps.obs[:COUNT]) ** 2), 9 / 2)
+
+
+def test_the_steps_before_a_rare_high_reward_are_emphasized_within_its_episode():
+    def emphasis(rewards):
+        table = [[t % 100, t % 100 + 1, 0, reward, 0, 0] for t, reward in enumerate(rewards)]
+        rows = Rows.of(replay.Buffer(jnp.array(table, float), jnp.int32(len(table)), None, 1))
+        return np.asarray(rows.emphasis())
+
+    sparse = np.isin(np.arange(500), [50, 203])
+    found = emphasis(sparse)
+    assert np.flatnonzero(found > 1).tolist() == [*range(34, 51), *range(200, 204)]
+    assert (found - 1).sum() == pytest.approx(250)
+    assert np.all(emphasis(-1.0 * sparse) == 1) and np.all(emphasis(np.arange(500) % 2) == 1)

@@ -157,7 +157,9 @@ class ValueGradient(MetricRounds):
             slots, pairs = _sizes(old.capacity)
             kept = (old.points[:pairs], old.live[:pairs] & self.is_frozen(agent, step))
             atoms = Atoms.chosen(kernel, rows, slots, self.novelty, key, kept)
-            return own._replace(atoms=atoms, most_rows=is_whole * (rows.used + rows.used // _RENEWAL))
+            return own._replace(
+                atoms=atoms, most_rows=is_whole * (rows.used + rows.used // _RENEWAL)
+            )
 
         own = when(is_stale & due, afresh, own)
         return own._replace(atoms=own.atoms.counting(rows), counted_at=step), rows

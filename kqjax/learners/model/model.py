@@ -166,12 +166,13 @@ def fit(
     is_curved: Array | bool = True,
     evenness: float = 0.0,
     may_recall: Array | bool = True,
+    emphasis: Array | int = 1,
 ) -> tuple[Model, Array]:
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
     Unless it ``is_curved``, its dynamics are linear. Unless it ``may_recall``, they ignore the step
     before. Rewards within ``evenness`` root mean square gaps of the best all get the fit's full
-    attention, however rare they are.
+    attention, however rare they are. Atoms follow the rows' ``emphasis``.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
@@ -196,6 +197,7 @@ def fit(
         jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),
         jnp.asarray(_OUTLIER),
         jnp.asarray(is_curved),
+        emphasis,
     )
     rewards = Problem(
         _inputs(t.obs, t.action, t.next_obs),
@@ -204,6 +206,7 @@ def fit(
         _near_the_best(t.reward, taken, evenness),
         jnp.asarray(jnp.inf),  # a rare reward is no outlier
         jnp.asarray(True),
+        emphasis,
     )
     # Both have one shape, so that the regression is compiled once.
     stacked = jax.tree.map(

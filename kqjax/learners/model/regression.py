@@ -47,6 +47,7 @@ class Problem(NamedTuple):
     weights: Array  # [rows] on the residuals; 0 leaves a row out
     outlier: Array  # in typical residuals: beyond it, a residual counts less than its square
     is_curved: Array  # or else the kernels are left out
+    emphasis: Array | int = 1  # [rows] beside the weights, in choosing the metric and the atoms
 
 
 class Regression(NamedTuple):
@@ -82,7 +83,8 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
     filled, extra = problem.weights > 0, problem.optional.shape[1]
     sizes = (_POOL, atoms, _TUNING_STEPS, (atoms + size + 1 + extra) * SAMPLES)
     for_pool, for_atoms, for_tuning, for_samples = uniforms(key, *sizes)
-    pool, frame = drawn(problem.weights, for_pool), Frame.standard(problem.inputs, filled)
+    pool = drawn(problem.weights * problem.emphasis, for_pool)
+    frame = Frame.standard(problem.inputs, filled)
     mean, spread = moments(problem.targets, filled)
     targets = jnp.where(filled[:, None], (problem.targets - mean) / spread, 0)
 

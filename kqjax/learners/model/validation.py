@@ -73,7 +73,7 @@ def checked_fit(last: Model, rows: Rows, key: Array) -> tuple[Model, Array]:
 
     def attempt(carry: tuple) -> tuple:
         is_first, best, to_beat, _ = carry
-        found = fit(last, rows, key, may_recall=is_first)
+        found = fit(last, rows, key, may_recall=is_first, emphasis=rows.emphasis())
         drift = errors(found[0], rows, starts).many_steps
         is_better = is_first | (best[0].recalls & ~(to_beat < _WORTH_RECALLING * drift))
         return jnp.array(False), select(is_better, found, best), drift, found[0].recalls

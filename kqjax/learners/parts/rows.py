@@ -13,6 +13,9 @@ _RECENT_SHARE, _RECENT_EPISODES = 8, 5  # the last eighth of the rows, and at le
 # XLA may compute an observation twice, and differently. These are units of the last place: of its
 # size, and of its range, since the sine of an angle that has wound up has that angle's error.
 _ROUNDING, _PASSED_ON = 8, 256
+_RARE = 3  # standard deviations above the mean reward
+_LEAD = 16  # steps before such a reward: as many as a rollout has
+_RARE_SHARE, _MOST_EMPHASIS = 0.5, 30  # those rows' weight beside all rows', and beside one's
 
 
 class Rows(NamedTuple):
@@ -76,6 +79,23 @@ class Rows(NamedTuple):
         index = jnp.arange(len(self.filled))
         since = index - lax.cummax(jnp.where(self.firsts, index, 0))
         return 1 + jnp.max(since, where=self.filled, initial=0)
+
+    def emphasis(self) -> Array:
+        """A weight for each row: 1, or more shortly before a rare, high reward.
+
+        Those few rows show how a sparse reward is won and kept, so they get a share of their own.
+        """
+        t, lasting = self.steps, self.filled & ~self.steps.terminal
+        mean, spread = jnp.mean(t.reward, where=lasting), jnp.std(t.reward, where=lasting)
+        index = jnp.arange(len(lasting))
+        is_rare = lasting & (t.reward > mean + _RARE * spread)
+        rare, end = (
+            lax.cummin(jnp.where(x, index, 2 * len(index)), reverse=True)
+            for x in (is_rare, ~self.linked)
+        )
+        leads = self.filled & (rare <= jnp.minimum(end, index + _LEAD))
+        extra = _RARE_SHARE * self.used / leads.sum().clip(1)
+        return 1 + leads * jnp.minimum(extra, _MOST_EMPHASIS)
 
     def sample(self, key: Array, size: int) -> Array:
         """Points (s, a), one from each of ``size`` equal stretches."""

@@ -64,7 +64,10 @@ def contest(
     keeps = (old > jnp.where(is_short, short, long)) & last.best.transform.any()
     best, seen = select(keeps, last.best, learner.actor), world.model.rewards
     lacking = length * seen.high[0] - old
-    is_far, gain = lacking > _FAR * length * (seen.high - seen.low)[0], jnp.maximum(short, long) - old
+    is_far, gain = (
+        lacking > _FAR * length * (seen.high - seen.low)[0],
+        jnp.maximum(short, long) - old,
+    )
     stalls = (last.stalls + 1) * (is_far & ~world.model.can_end & (gain < _HEADWAY * lacking))
     is_settled = ~is_far & (gain < _NO_GAIN * lacking) & (course.objective.bonus <= 0)
     return Standing(learner, best, is_short, stalls, is_settled), outcome

@@ -55,7 +55,10 @@ _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by mor
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
 _PATIENCE, _LAST_RESTART = 3, 0.75  # stalled rounds before a fresh start, up to this share of a run
-_RESTING, _LAST_REST = 5, 0.8  # a settled actor gets one sweep in so many, up to this share of a run
+_RESTING, _LAST_REST = (
+    5,
+    0.8,
+)  # a settled actor gets one sweep in so many, up to this share of a run
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # the unit of steps and noise: in spreads, and at least
 _FROM_THE_START = 0.05, 0.2  # shares of the rollouts: on a log, and where real episodes begin so
 _HELD_OUT = 128  # stretches
@@ -202,7 +205,7 @@ class ModelBased(InRounds):
         keys = jax.random.split(round_key(own.key, step))
         errors = _tested(own, rows, step)
         model, residuals = validation.checked_fit(own.model, rows, keys[0])
-        world = World.of(model, rows, residuals).with_local_contacts()
+        world = World.of(model, rows, residuals, rows.emphasis()).with_local_contacts()
 
         searching = _searching(world) * (self.optimism > 0)
         stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))

@@ -52,9 +52,11 @@ class World(struct.PyTreeNode):
     stride: Array | int  # real steps to an imagined one
 
     @classmethod
-    def of(cls, model: Model, rows: Rows, residuals: Array, **more: object) -> Self:
+    def of(
+        cls, model: Model, rows: Rows, residuals: Array, emphasis: Array | int = 1, **more: object
+    ) -> Self:
         recent = rows.times >= (1 - _RECENT) * rows.used
-        weights = (rows.filled * jnp.where(recent, _RECENT_WEIGHT, 1), rows.firsts)
+        weights = (emphasis * rows.filled * jnp.where(recent, _RECENT_WEIGHT, 1), rows.firsts)
         pools = jnp.stack([drawn(x, jnp.full(_POOL, 0.5)) for x in weights])
         histories = model.histories(rows)
         return cls(model, rows, residuals, histories, rows.linked, pools, None, 1, **more)

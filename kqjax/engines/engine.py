@@ -1,7 +1,7 @@
 """What the driver asks of whatever does the training, and what both kinds share."""
 
-import dataclasses
 import contextlib
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator

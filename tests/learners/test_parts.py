@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from kqjax.learners import replay
 from kqjax.learners.parts import basis, metric, sweeps

@@ -10,6 +10,7 @@ import pytest
 from probes import TESTS
 
 import kqjax
+from kqjax.storage import states
 from kqjax.storage.folder import Folder
 
 FIXTURES = TESTS / "fixtures"
@@ -46,6 +47,14 @@ def test_runs_open_and_go_on(name, tmp_path):
     np.testing.assert_array_equal(new.metrics["eval_return"][:, :2], old.metrics["eval_return"])
     assert new.metrics["step"].shape[1] == 4
     assert kqjax.load_run(folder).config == new.config
+
+
+def test_the_state_of_a_run_with_a_successor_opens_whole():
+    folder = FIXTURES / "format-3/handover"
+    run, saved = kqjax.load_run(folder), Folder(folder).load().state
+    assert_as_stored(run.policy(0), "format-3/handover")
+    state = states.unflatten(run.config.plan, saved, states.saved_capacity(saved))
+    assert states.flatten(state).keys() == saved.keys() >= {"agent.own.successor.atoms.gram"}
 
 
 def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():

@@ -81,7 +81,7 @@ class Atoms(NamedTuple):
     def bases(
         self, rows: Rows, sizes: Sequence[int], regularizers: Sequence[float | Array]
     ) -> list[StateBasis]:
-        """On the first of the atoms, for each of ``sizes``. The ``rows`` must be the counted ones."""
+        """On the first of the atoms, for each of ``sizes``. ``rows`` must be the counted ones."""
         f, obs = self.f, ridge.in_blocks(rows.steps.obs)
 
         def put_block(i: Array, blocks: Array) -> Array:

@@ -20,7 +20,7 @@ from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 from kqjax.envs.task import DeviceTask
 
-FIRST_SEED = 300
+FIRST_SEED = 320
 _SPARSE = ("ball_in_cup-catch", "reacher-easy", "reacher-hard", "cartpole-swingup_sparse")
 _BALANCE = "cartpole-balance at every tick"
 _DISCRETE = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3")  # no default there
@@ -48,7 +48,7 @@ _MOTOR, _FINE = Case("shunt motor", 3000), Case(_BALANCE, 5000)
 PARTS = {
     "the handover": ("handover._POOR", np.inf, Case("HalfCheetah-v5", 10_000, 3)),
     "the champion": ("handover.Champion.after", _untested, Case("Hopper-v5", 50_000)),
-    "bolder moves": ("handover._BOLDER", {}, Case("HalfCheetah-v5", 30_000)),
+    "bolder moves": ("handover._BOLDER", {}, Case("HalfCheetah-v5", 30_000, 3)),
     "standing atoms": ("fitted.value_gradient._RENEWAL", 10**6, Case("Walker2d-v5", 20_000, 3)),
     "resting": ("rehearsal.model_based._RESTING", 1, Case("Pendulum-v1", 8000)),
     "emphasis": ("parts.rows._RARE_SHARE", 0, Case(_SPARSE[-1], 25_000, 3)),

@@ -17,6 +17,7 @@ _STRAIGHT = 0.1  # of a stride's move: how far a straight line may miss its end
 _WORTH_RECALLING = 0.7  # the drift with the step before as an input, over that without
 _ROWS = 256  # of the old steps, and of the fresh ones
 _FITS = 0.025  # a mean error on its own rows, in standard deviations of s′ − s
+_FEW_ROWS = 1000  # with more, that must fall in proportion
 _NORMAL_MEAN = 1.2  # of the size of normal noise, in medians
 _HALF_TRUST = 0.05, 0.2  # the two errors at which a model is half trusted
 
@@ -89,7 +90,7 @@ def misfit(model: Model, rows: Rows, fresh: Array) -> Array:
     Noise leaves errors of one size. Contacts leave a few large ones, and a model that has only
     learned its rows by heart leaves larger ones on the ``fresh`` last rows. The result is for the
     median observation, so that the jumps of a few set points do not count. It is 0 for a model
-    that fits its own rows closely, since that one lacks only data.
+    that fits its own rows closely, since that one lacks only data. More data weaken that excuse.
     """
     t, fresh, share = rows.steps, jnp.minimum(fresh, rows.used), jnp.arange(_ROWS) / _ROWS
     times = jnp.stack([share * (rows.used - fresh), rows.used - 1 - share * fresh])
@@ -100,7 +101,7 @@ def misfit(model: Model, rows: Rows, fresh: Array) -> Array:
     varying = model.states.high > model.states.low
     both = jnp.sort(jnp.where(varying, jnp.stack([excess, old.mean(0)]), jnp.inf))
     found, on_its_own_rows = both[:, jnp.maximum(varying.sum() - 1, 0) // 2]
-    return jnp.where(on_its_own_rows > _FITS, found, 0)
+    return jnp.where(on_its_own_rows > _FITS * jnp.minimum(_FEW_ROWS / rows.used, 1), found, 0)
 
 
 def longest_stride(model: Model, rows: Rows, starts: Array) -> Array:

@@ -22,6 +22,9 @@ from kqjax.envs.task import DeviceTask
 
 FIRST_SEED = 320
 _SPARSE = ("ball_in_cup-catch", "reacher-easy", "reacher-hard", "cartpole-swingup_sparse")
+# Their seeds from 320 had a part in choosing the successor's settings.
+_FROM_330 = ("HalfCheetah-v5", "Swimmer-v5", "BipedalWalker-v3", "finger-spin", "walker-walk")
+_FROM_330 += _SPARSE[:3]
 _BALANCE = "cartpole-balance at every tick"
 _DISCRETE = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3")  # no default there
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
@@ -45,10 +48,10 @@ def _untested(champion: Any, *_: Any) -> tuple:
 
 # Each part is turned off by a patch of the code, and tried on the task that called for it.
 _MOTOR, _FINE = Case("shunt motor", 3000), Case(_BALANCE, 5000)
+_BRIEF = Case("Pendulum-v1", 900, 20)  # with many seeds, since few of them fail
 PARTS = {
     "the handover": ("handover._POOR", np.inf, Case("HalfCheetah-v5", 10_000, 3)),
     "the champion": ("handover.Champion.after", _untested, Case("Hopper-v5", 50_000)),
-    "bolder moves": ("handover._BOLDER", {}, Case("HalfCheetah-v5", 30_000, 3)),
     "standing atoms": ("fitted.value_gradient._RENEWAL", 10**6, Case("Walker2d-v5", 20_000, 3)),
     "resting": ("rehearsal.model_based._RESTING", 1, Case("Pendulum-v1", 8000)),
     "emphasis": ("parts.rows._RARE_SHARE", 0, Case(_SPARSE[-1], 25_000, 3)),
@@ -61,7 +64,7 @@ PARTS = {
     "held-out stretches": ("model.regression._RUN", 1, Case("motor", 3000)),
     "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, _MOTOR),
     "shrinking": ("model.regression._SIGNIFICANT", 0, _MOTOR),
-    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, Case("Pendulum-v1", 1000)),
+    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, _BRIEF),
 }
 GROUPS = {
     "plants": [Case(name, 3000) for name in plants.PLANTS],
@@ -95,6 +98,7 @@ GROUPS = {
         *(part[2]._replace(without=name) for name, part in PARTS.items()),
         PARTS["the handover"][2],
         PARTS["fresh starts"][2],
+        _BRIEF,
     ],
 }
 
@@ -158,11 +162,12 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
     schedule = {"steps": steps, "eval_every": steps // count, "eval_episodes": episodes}
     named = {"rule": "model-based"} if task in _DISCRETE else {}
     config = kqjax.configure(source(task), **schedule, **named)
+    first = 330 if task in _FROM_330 else FIRST_SEED
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
         )
-        for x in range(FIRST_SEED, FIRST_SEED + seeds)
+        for x in range(first, first + seeds)
     ]
 
 

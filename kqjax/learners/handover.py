@@ -37,8 +37,6 @@ _LONGEST_WAIT = 1000  # steps, for a new episode
 _NOISE = 0.6  # in half ranges: about that of uniformly random actions
 _FEW = 5  # the sweeps of a doubted model, as one in so many
 _LATEST = 0.4  # of the run: a successor that began later would not catch up
-# Where no fall ends an episode, there is none to see from afar, and bolder moves cost little.
-_BOLDER = {"discount": 0.99, "regularizer": 0.01, "action_step": 0.4, "action_noise": 0.45}
 # These mean the same under both rules. Any other carries over only if the user has changed it.
 _SHARED = ("steps", "fit_every", "warmup_steps", "num_envs", "max_capacity")
 
@@ -59,7 +57,6 @@ class WithHandover(ModelBased):
     """Without a ``successor`` it is ``ModelBased``, and has the state of that."""
 
     successor: Any = None  # a rule
-    endless: Any = None  # the same, for as long as no episode has terminated
     first_capacity: int = struct.field(pytree_node=False, default=0)
     is_unanimous: bool = struct.field(pytree_node=False, default=False)  # see ``grown_for_all``
 
@@ -78,25 +75,20 @@ class WithHandover(ModelBased):
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> Self:
-        own: dict[str, Any] = {"successor": None, "endless": None, "is_unanimous": False}
-        if (kind := _successor_of(values["task"])) and values["max_capacity"] > values["capacity"]:
-            own["successor"] = cls._successor(kind, values, {})
-            own["endless"] = cls._successor(kind, values, _BOLDER if kind is ValueGradient else {})
-        return super().pick({**values, **own, "first_capacity": values["capacity"]})
-
-    @classmethod
-    def _successor(cls, kind: type[MetricRounds], values: Mapping[str, Any], other: dict) -> Any:
-        """With the user's changes, or else these ``other`` defaults, or else its own."""
-        task, shared = values["task"], {name: values[name] for name in _SHARED}
-        usual = {name: spec.default for name, spec in cls.specs().items()}
-        usual |= cls.defaults(task, {"steps": values["steps"]})
-        theirs = {name: spec.default for name, spec in kind.specs().items()}
-        theirs |= kind.defaults(task, shared | other) | other
-        theirs |= as_a_successor(values["steps"]) if kind is LearnedMetric else {}
-        for name in theirs.keys() & usual.keys():
-            theirs[name] = _unless_changed(values[name], usual[name], theirs[name])
-        sizes = {"capacity": values["max_capacity"], "buffer_size": cls.buffer_rows(values)}
-        return kind.pick(theirs | shared | sizes)
+        task, successor = values["task"], None
+        if (kind := _successor_of(task)) and values["max_capacity"] > values["capacity"]:
+            shared = {name: values[name] for name in _SHARED}
+            usual = {name: spec.default for name, spec in cls.specs().items()}
+            usual |= cls.defaults(task, {"steps": values["steps"]})
+            theirs = kind.defaults(task, shared)
+            theirs |= as_a_successor(values["steps"]) if kind is LearnedMetric else {}
+            theirs = {name: spec.default for name, spec in kind.specs().items()} | theirs
+            for name in theirs.keys() & usual.keys():
+                theirs[name] = _unless_changed(values[name], usual[name], theirs[name])
+            sizes = {"capacity": values["max_capacity"], "buffer_size": cls.buffer_rows(values)}
+            successor = kind.pick(theirs | shared | sizes)
+        own = {"successor": successor, "first_capacity": values["capacity"], "is_unanimous": False}
+        return super().pick({**values, **own})
 
     def idle_settings(self, task: Task) -> dict[str, str]:
         idle = super().idle_settings(task)
@@ -197,9 +189,7 @@ class WithHandover(ModelBased):
         own, first = agent.own, _first_step(agent, step)
         due &= step - first >= self.fit_every
         theirs = _succeeding(agent).replace(buffer=agent.buffer.since(first))
-        rows = Rows.of(theirs.buffer)
-        rule = select(rows.steps.terminal.any(), self.successor, self.endless)
-        new = rule.consolidate(theirs, step, due)
+        new, rows = self.successor.consolidate(theirs, step, due), Rows.of(theirs.buffer)
         champion, is_tested, wins = own.champion.after(rows, step)
         kept = select(wins, with_a_trend(own.newest), agent.policy)
         policy = select(is_tested, kept, with_a_trend(new.policy))

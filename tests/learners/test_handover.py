@@ -91,10 +91,6 @@ def test_only_a_long_run_has_a_successor_and_only_changed_settings_reach_it():
     assert (changed.action_noise, changed.values.discount) == (0.1, 0.9)
     assert type(successor("CartPole-v1", rule="model-based")).__name__ == "LearnedMetric"
 
-    for given, discounts in (({}, (0.996, 0.99)), ({"discount": 0.9}, (0.9, 0.9))):
-        rule = kqjax.configure("MountainCarContinuous-v0", **given).plan.rule
-        assert (rule.successor.values.discount, rule.endless.values.discount) == discounts
-
     def traced(noise):
         return config.replace(action_noise=noise).plan.rule.successor.action_noise
 

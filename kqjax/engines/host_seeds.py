@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from kqjax.core.errors import TrainingWarning
+from kqjax.core.flat_calls import FlatCalls
 from kqjax.engines import engine, host_rollouts, memory
 from kqjax.engines.engine import Clock, Work
-from kqjax.engines.flat_calls import FlatCalls
 from kqjax.envs import running_statistics
 from kqjax.envs.device import Outcome
 from kqjax.envs.host import HostEnv

@@ -1,8 +1,8 @@
 import jax
 import jax.numpy as jnp
 
+from kqjax.core.flat_calls import FlatCalls
 from kqjax.engines.engine import Clock
-from kqjax.engines.flat_calls import FlatCalls
 
 
 def tick(state, fixed, last):

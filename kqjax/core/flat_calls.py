@@ -6,12 +6,17 @@ would cost several times what the step itself does.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from kqjax.engines.engine import Clock
+
+class Compiler(Protocol):
+    def compiling(self) -> AbstractContextManager[None]: ...
+
+    def compiled(self, function: Any, capacity: int, *args: Any) -> Callable[..., Any]: ...
 
 
 class _Layout(NamedTuple):
@@ -26,7 +31,7 @@ class FlatCalls:
     """Repeats ``state, result = function(state, fixed, last)``, each time in the state's place."""
 
     def __init__(
-        self, clock: Clock, size: int, function: Any, state: Any, fixed: Any, last: Any
+        self, clock: Compiler, size: int, function: Any, state: Any, fixed: Any, last: Any
     ) -> None:
         """``last`` is an example, and ``size`` tells the shapes apart for ``clock``."""
         self._leaves, tree = jax.tree.flatten((state, fixed))

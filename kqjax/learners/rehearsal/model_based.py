@@ -59,6 +59,7 @@ _RESTING, _LAST_REST = (
     5,
     0.8,
 )  # a settled actor gets one sweep in so many, up to this share of a run
+_LAST_STRIDE = 0.6  # of a run. Held actions teach too low a gain, so the rest has single steps
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # the unit of steps and noise: in spreads, and at least
 _FROM_THE_START = 0.05, 0.2  # shares of the rollouts: on a log, and where real episodes begin so
 _HELD_OUT = 128  # stretches
@@ -215,6 +216,9 @@ class ModelBased(InRounds):
         course = self.course(errors.trust, self.progress(step), bonus, bounds)
         rests = own.standing.is_settled & (self.progress(step) < _LAST_REST)
         course = _on_line(course, world, scale, rests)
+        course = course._replace(
+            stride=jnp.where(self.progress(step) < _LAST_STRIDE, jnp.asarray(course.stride), 1)
+        )
         is_stalled = (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
         last = select((stuck > 0) | is_stalled, _restarted(own.standing, keys[0]), own.standing)
         standing, outcome = contest(world, last, domain, course, keys[1])

@@ -82,7 +82,7 @@ def design(
     strips = _Strips(root)
 
     def add_block(i: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        features = strips.features(_up_to(count, i, kernels(i)))
+        features = strips.features(up_to(count, i, kernels(i)))
         return put(carry[0], i, features), strips.plus(carry[1], features)
 
     start = (jnp.zeros((blocks, BLOCK, len(root))), strips.zeros())
@@ -95,12 +95,13 @@ def gram(kernels: Callable[[Array], Array], root: Array, offset: Array, count: A
     strips = _Strips(root)
 
     def add_block(i: Array, sums: list[Array]) -> list[Array]:
-        return strips.plus(sums, _up_to(count, i, strips.features(kernels(i)) + offset))
+        return strips.plus(sums, up_to(count, i, strips.features(kernels(i)) + offset))
 
     return strips.joined(over_blocks(count, add_block, strips.zeros()))
 
 
-def _up_to(count: Array, index: Array, block: Array) -> Array:
+def up_to(count: Array, index: Array, block: Array) -> Array:
+    """The ``index``-th block, with zeros for all but the first ``count`` rows of the whole."""
     return jnp.where(index * BLOCK + jnp.arange(BLOCK)[:, None] < count, block, 0)
 
 

@@ -15,6 +15,7 @@ from kqjax.learners.parts.rows import Rows
 from kqjax.learners.parts.state_basis import Atoms
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import Matern
+from kqjax.training.state import grow
 
 ACTIONS = Domain("rr", (0.0, -1.0), (4.0, 1.0))  # the first lies off centre
 ROWS = 2048
@@ -152,6 +153,19 @@ def test_the_gram_matrix_that_rounds_add_to_is_that_of_their_rows(settings):
         np.testing.assert_allclose(np.tril(atoms.gram), np.tril(features.T @ features), atol=0.02)
         counts.append(int(atoms.rows))
     assert counts[-2:] in ([880, 1080], [1080, 880]), "a full buffer leaves room for a round"
+
+
+def test_a_dictionary_that_grows_gets_new_atoms_for_its_size():
+    config = kqjax.configure(LinearQuadratic, rule="value-gradient", steps=1000, capacity=40)
+    state = kqjax.advance(config, kqjax.init(config, jax.random.key(0)), 300)[0]
+    assert state.agent.own.atoms.rows == 300
+    state = grow(state, 80)
+    agent = jax.jit(type(config.plan.rule).consolidate)(
+        config.plan.rule, state.agent, state.step, True
+    )
+    atoms = agent.own.atoms
+    assert (atoms.f.capacity, atoms.rows, agent.fault) == (48, 300, 0)
+    assert agent.policy.order > 40
 
 
 @pytest.mark.parametrize(

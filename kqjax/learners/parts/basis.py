@@ -59,7 +59,7 @@ def _transposed_dot(matrix: Array, right: Array) -> Array:
     return dot(right.T, matrix).T
 
 
-def _factorized(
+def factorized(
     f: KernelExpansion, features: Array, gram: Array, rows: Rows, regularizer: float | Array
 ) -> Basis:
     return Basis(f, features, ridge.invert(ridge.factorize(gram, regularizer, f.live)), rows.used)
@@ -74,7 +74,7 @@ def _design(
 def on_atoms(f: KernelExpansion, rows: Rows, regularizer: float | Array) -> Basis:
     """For functions of (s, a) on the atoms of ``f``, whose root must be lower triangular."""
     points = ridge.in_blocks(rows.steps.point)
-    return _factorized(f, *_design(f, rows, lambda i: kernel_row(f, points[i])), rows, regularizer)
+    return factorized(f, *_design(f, rows, lambda i: kernel_row(f, points[i])), rows, regularizer)
 
 
 def candidates_for(
@@ -107,7 +107,7 @@ def for_q(
     )
     design = _design(f, rows, lambda i: kernel.radial(z[i], centers)[0] * dot(own_psi[i], psi))
     next_kernel = ridge.map_blocks(lambda x: kernel.radial(x, centers)[0], next_z, rows.used)
-    basis = _factorized(f, *design, rows, regularizer)
+    basis = factorized(f, *design, rows, regularizer)
     return QBasis(f, basis.features, basis.inverse, rows.used, next_kernel, psi.T)
 
 

@@ -1,7 +1,7 @@
 """Bases for functions of s alone, which stand for several rounds.
 
 While the atoms and the metric stand, the Gram matrix needs only the new rows. The old rows'
-features are then never formed: products go through their kernels, at a hundredth of the work.
+features are then never formed: products go through their kernels.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.learners.parts.basis import Basis, Kept, candidates_for
+from kqjax.learners.parts.basis import Basis, Kept, candidates_for, factorized
 from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs import pivots, ridge
 from kqjax.rkhs.expansion import KernelExpansion, blank
@@ -43,8 +43,7 @@ class StateBasis(Basis):
     def first_features(self, count: int) -> Array:
         """So many columns of Φ, in blocks."""
         found = dot(self.features[..., :count], self.f.root[:count, :count].T) + self.offset[:count]
-        rows = jnp.arange(len(found) * BLOCK).reshape(-1, BLOCK, 1)
-        return jnp.where(rows < self.used, found, 0)
+        return ridge.up_to(self.used, jnp.arange(len(found))[:, None, None], found)
 
 
 class Atoms(NamedTuple):
@@ -85,16 +84,15 @@ class Atoms(NamedTuple):
         f, obs = self.f, ridge.in_blocks(rows.steps.obs)
 
         def put_block(i: Array, blocks: Array) -> Array:
-            filled = i * BLOCK + jnp.arange(BLOCK)[:, None] < rows.used
-            return ridge.put(blocks, i, jnp.where(filled, self._kernels(obs[i]), 0))
+            return ridge.put(blocks, i, ridge.up_to(rows.used, i, self._kernels(obs[i])))
 
         kernels = ridge.over_blocks(rows.used, put_block, jnp.zeros((len(obs), BLOCK, f.capacity)))
 
         def first(n: int, regularizer: float | Array) -> StateBasis:
             g = blank(f.kernel, n).replace(centers=f.centers[:, :n], live=f.live[:n])
             g = g.replace(root=f.root[:n, :n], order=jnp.minimum(f.order, n))
-            inverse = ridge.invert(ridge.factorize(self.gram[:n, :n], regularizer, g.live))
-            return StateBasis(g, kernels[..., :n], inverse, rows.used, self._offset[:n])
+            basis = factorized(g, kernels[..., :n], self.gram[:n, :n], rows, regularizer)
+            return StateBasis(g, basis.features, basis.inverse, rows.used, self._offset[:n])
 
         return list(map(first, sizes, regularizers))
 

@@ -10,6 +10,7 @@ from kqjax.learners.model import validation
 from kqjax.learners.model.model import Model
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal import rollouts
+from kqjax.learners.rehearsal.model_based import stride_for
 from kqjax.learners.rehearsal.world import Place, World
 
 COUNT, LENGTH = 1000, 50
@@ -46,10 +47,22 @@ def test_a_straight_move_is_no_stride_if_it_crosses_the_states():
     assert validation.longest_stride(world.model, world.rows, STARTS) == 1
 
 
+def test_late_in_a_run_strides_go_on_only_far_from_the_best_reward():
+    world = fitted(0.01, reach=10)
+    t, (*_, low, high) = world.rows.steps, world.model.rewards
+
+    def stride(share_lacking, progress):
+        reward = t.reward.at[COUNT // 2 :].set(high[0] - share_lacking * (high - low)[0])
+        rows = world.rows._replace(steps=t._replace(reward=reward))
+        return stride_for(world.replace(rows=rows), progress)
+
+    assert [stride(0.1, 0.5), stride(0.1, 0.7), stride(0.6, 0.7)] == [6, 1, 6]
+
+
 def test_noise_is_no_misfit_but_knocks_are():
     noisy, knocked = fitted(noise=0.2), fitted(knocks=0.6)
     assert noisy.residuals.std() > 0.9 * knocked.residuals.std()
-    assert validation.misfit(noisy.model, noisy.rows, 500) < 0.05
+    assert validation.misfit(noisy.model, noisy.rows, 500) < 0.03
     assert validation.misfit(knocked.model, knocked.rows, 500) > 0.15
 
 

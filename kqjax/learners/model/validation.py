@@ -18,7 +18,7 @@ _WORTH_RECALLING = 0.7  # the drift with the step before as an input, over that 
 _ROWS = 256  # of the old steps, and of the fresh ones
 _FITS = 0.025  # a mean error on its own rows, in standard deviations of s′ − s
 _FEW_ROWS = 1000  # with more, that must fall in proportion
-_NORMAL_MEAN = 1.2  # of the size of normal noise, in medians
+_NORMAL_MEAN = 1.25  # of the size of normal noise, in medians: 1.18, and room for a sample's luck
 _HALF_TRUST = 0.05, 0.2  # the two errors at which a model is half trusted
 
 
@@ -65,7 +65,9 @@ def errors(model: Model, rows: Rows, starts: Array) -> Errors:
     return Errors(*jnp.sum(jnp.where(varying, found, 0), axis=1) / jnp.maximum(varying.sum(), 1))
 
 
-def checked_fit(last: Model, rows: Rows, key: Array) -> tuple[Model, Array]:
+def checked_fit(
+    last: Model, rows: Rows, key: Array, emphasis: Array | int = 1
+) -> tuple[Model, Array]:
     """``fit``, which keeps the step before as an input only if that helps over many steps.
 
     Where steps are short, it also predicts how long a contact goes on, and may then run away.
@@ -74,7 +76,7 @@ def checked_fit(last: Model, rows: Rows, key: Array) -> tuple[Model, Array]:
 
     def attempt(carry: tuple) -> tuple:
         is_first, best, to_beat, _ = carry
-        found = fit(last, rows, key, may_recall=is_first, emphasis=rows.emphasis())
+        found = fit(last, rows, key, may_recall=is_first, emphasis=emphasis)
         drift = errors(found[0], rows, starts).many_steps
         is_better = is_first | (best[0].recalls & ~(to_beat < _WORTH_RECALLING * drift))
         return jnp.array(False), select(is_better, found, best), drift, found[0].recalls

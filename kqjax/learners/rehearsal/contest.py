@@ -19,10 +19,8 @@ from kqjax.learners.rehearsal.world import World
 from kqjax.rkhs.domain import Domain
 
 _RIVAL_SHARE = 5  # the way that lost gets one sweep in so many
-_MARGIN = (
-    0.02  # of the returns' spread. In a near tie, the long horizon is the surer in other states
-)
-_FAR, _HEADWAY = 0.35, 0.05  # of the rewards' range; and of that distance, made up in a round
+_MARGIN = 0.02  # of the returns' spread. In a near tie, the long horizon is the surer elsewhere
+FAR, _HEADWAY = 0.35, 0.05  # of the rewards' range; and of that distance, made up in a round
 _NO_GAIN = 0.01  # of that distance, likewise
 _MOST_STARTS = 24  # trials that begin where an episode did. The others begin in the midst of one
 _TRIALS, _LONGEST_TRIAL = 32, 500  # imagined episodes that compare actors, and their steps
@@ -64,10 +62,8 @@ def contest(
     keeps = (old > jnp.where(is_short, short, long)) & last.best.transform.any()
     best, seen = select(keeps, last.best, learner.actor), world.model.rewards
     lacking = length * seen.high[0] - old
-    is_far, gain = (
-        lacking > _FAR * length * (seen.high - seen.low)[0],
-        jnp.maximum(short, long) - old,
-    )
+    is_far = lacking > FAR * length * (seen.high - seen.low)[0]
+    gain = jnp.maximum(short, long) - old
     stalls = (last.stalls + 1) * (is_far & ~world.model.can_end & (gain < _HEADWAY * lacking))
     is_settled = ~is_far & (gain < _NO_GAIN * lacking) & (course.objective.bonus <= 0)
     return Standing(learner, best, is_short, stalls, is_settled), outcome

@@ -26,7 +26,7 @@ from kqjax.learners.model.validation import Errors
 from kqjax.learners.parts.metric import Shape
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal.actor import as_policy, code_of
-from kqjax.learners.rehearsal.contest import Standing, contest
+from kqjax.learners.rehearsal.contest import FAR, Standing, contest
 from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome
 from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective
 from kqjax.learners.rehearsal.world import World
@@ -55,11 +55,9 @@ _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by mor
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
 _PATIENCE, _LAST_RESTART = 3, 0.75  # stalled rounds before a fresh start, up to this share of a run
-_RESTING, _LAST_REST = (
-    5,
-    0.8,
-)  # a settled actor gets one sweep in so many, up to this share of a run
-_LAST_STRIDE = 0.6  # of a run. Held actions teach too low a gain, so the rest has single steps
+_RESTING = 5  # a settled actor gets one sweep in so many...
+_LAST_REST = 0.8  # ...up to this share of a run
+_LAST_STRIDE, _LATELY = 0.6, 0.2  # of a run, and of its rows
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # the unit of steps and noise: in spreads, and at least
 _FROM_THE_START = 0.05, 0.2  # shares of the rollouts: on a log, and where real episodes begin so
 _HELD_OUT = 128  # stretches
@@ -205,26 +203,23 @@ class ModelBased(InRounds):
         rows = in_unit_form(Rows.of(agent.buffer), domain)
         keys = jax.random.split(round_key(own.key, step))
         errors = _tested(own, rows, step)
-        model, residuals = validation.checked_fit(own.model, rows, keys[0])
-        world = World.of(model, rows, residuals, rows.emphasis()).with_local_contacts()
+        emphasis, progress = rows.emphasis(), self.progress(step)
+        model, residuals = validation.checked_fit(own.model, rows, keys[0], emphasis)
+        world = World.of(model, rows, residuals, emphasis).with_local_contacts()
 
         searching = _searching(world) * (self.optimism > 0)
         stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))
         bonus = self.optimism * model.rewards.spread[0] * searching * (1 + stuck)
         bounds = self.values.bounds(agent.rewards, domain)
         scale = jnp.where(searching > 0, 1, _action_scale(own.standing, world))
-        course = self.course(errors.trust, self.progress(step), bonus, bounds)
-        rests = own.standing.is_settled & (self.progress(step) < _LAST_REST)
-        course = _on_line(course, world, scale, rests)
-        course = course._replace(
-            stride=jnp.where(self.progress(step) < _LAST_STRIDE, jnp.asarray(course.stride), 1)
-        )
-        is_stalled = (own.standing.stalls >= _PATIENCE) & (self.progress(step) < _LAST_RESTART)
+        course = self.course(errors.trust, progress, bonus, bounds)
+        course = _on_line(course, world, own.standing, scale, progress)
+        is_stalled = (own.standing.stalls >= _PATIENCE) & (progress < _LAST_RESTART)
         last = select((stuck > 0) | is_stalled, _restarted(own.standing, keys[0]), own.standing)
         standing, outcome = contest(world, last, domain, course, keys[1])
         policy = written(agent.policy, standing, outcome, model)
 
-        noise = scale * self.action_noise * _falling(self.progress(step), _LAST_NOISE)
+        noise = scale * self.action_noise * _falling(progress, _LAST_NOISE)
         own = Own(own.key, model, step, errors, standing, noise, stuck)
         sound = jnp.isfinite(policy.prior + policy.expansion.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
@@ -266,15 +261,29 @@ def _tested(own: Own, rows: Rows, step: Array) -> Errors:
     return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
 
 
-def _on_line(course: Course, world: World, scale: Array, rests: Array) -> Course:
+def _on_line(course: Course, world: World, last: Standing, scale: Array, progress: Array) -> Course:
     """``course``, for an actor whose mistakes the next real steps will show up."""
+    rests = last.is_settled & (progress < _LAST_REST)
     return course._replace(
         sweeps=jnp.where(rests, -(-course.sweeps // _RESTING), course.sweeps),
         step=scale * course.step,
         smoothing=scale * course.smoothing,
-        stride=validation.longest_stride(world.model, world.rows, world.sample(_HELD_OUT)),
+        stride=stride_for(world, progress),
         from_the_start=_FROM_THE_START[1],
     )
+
+
+def stride_for(world: World, progress: Array) -> Array:
+    """Strides find the way to a goal, but teach too low a gain to hold it closely.
+
+    So late in a run they go on only while the last steps are still far from the best reward.
+    """
+    rows, seen = world.rows, world.model.rewards
+    recent = rows.filled & (rows.times >= (1 - _LATELY) * rows.used)
+    lacking = seen.high[0] - jnp.mean(rows.steps.reward, where=recent)
+    strides = (progress < _LAST_STRIDE) | (lacking > FAR * (seen.high - seen.low)[0])
+    longest = validation.longest_stride(world.model, rows, world.sample(_HELD_OUT))
+    return jnp.where(strides, longest, 1)
 
 
 def _action_scale(standing: Standing, world: World) -> Array:

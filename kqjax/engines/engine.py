@@ -140,6 +140,7 @@ def status(plan: Plan, state: State) -> tuple[State, dict[str, Array]]:
         "capacity": jnp.int32(f.capacity),
         "fault": state.agent.fault,
         "reward_seen": jnp.any(state.agent.rewards.low < state.agent.rewards.high),
+        "highest_return": state.agent.rewards.most_in(plan.task.time_limit),
     }
     return state, metrics._asdict() | chosen | plan.rule.report(state.agent)
 

@@ -62,7 +62,7 @@ class HostSeeds:
         """The part of a report that uses the simulator. It may fail, so it changes no state."""
         for job in self._jobs:
             horizon = self._how.horizon(self._task, job.env.longest)
-            job.scores = dict.fromkeys(("eval_return", "action_change"), np.nan)
+            job.scores = dict.fromkeys(("eval_return", "eval_error", "action_change"), np.nan)
             job.scores |= {"eval_horizon": horizon, "cut_episodes": 0}
             if self._how.held_out_steps and job.held_out is None:
                 walks = self._borrow(job, self._task, HELD_OUT)

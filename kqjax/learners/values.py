@@ -35,6 +35,12 @@ class RewardRange(NamedTuple):
             jnp.maximum(self.high[0] / (1 - discount), self.high[1]),
         )
 
+    def most_in(self, steps: int | None) -> Array:
+        """The highest undiscounted return of so many steps. Without a limit there is none."""
+        if steps is None:
+            return jnp.full((), jnp.inf)
+        return (steps - 1) * self.high[0] + self.high.max()
+
     def optimistic(self, discount: float, optimism: float) -> Array:
         """A value that nothing seen so far can earn, so that the unknown is worth a visit.
 

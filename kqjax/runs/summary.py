@@ -14,7 +14,7 @@ from kqjax.storage.folder import COLUMNS
 
 CHOSEN = ("bandwidth", "prior", "value_min", "value_max", "capacity")
 EVALUATION = (  # a report may lack any of them
-    *("eval_horizon", "cut_episodes", "eval_steps", "action_change"),
+    *("eval_horizon", "cut_episodes", "eval_steps", "eval_error", "action_change"),
     *("random_return", "constant_return", "model_error", "model_drift", "short_horizon"),
     "handed_over_at",
 )

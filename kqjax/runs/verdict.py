@@ -8,6 +8,7 @@ import numpy as np
 _CLEAR = 0.02
 _LATE = 0.75  # of the steps: the evaluations from here on are the recent ones
 _FAST = 0.25  # of the whole gain over the baselines, made since then
+_ROOM = 0.05  # of that gain: nearer than this to the highest possible return, more steps are idle
 _LOST = 0.3  # of the best gain; less may be the luck of a few episodes
 
 
@@ -25,6 +26,8 @@ def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule:
     if np.isnan([final, random, constant]).any():
         return found
     floor = max(random, constant)
+    # A change counts only beyond the standard error of the last evaluation's episodes.
+    error, top = latest.get("eval_error", 0), latest.get("highest_return", np.inf)
     earlier = returns[steps <= _LATE * steps[-1]]
     if final <= floor + _CLEAR * min(abs(floor), abs(random - constant)):
         other = "learned-metric" if rule == "model-based" else "model-based"
@@ -33,13 +36,13 @@ def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule:
             f"{constant:.4g} and {random:.4g}. Train for longer, check that the observations "
             f'show what the reward depends on, or try rule = "{other}"'
         )
-    elif np.nanmax(returns) - final > _LOST * (np.nanmax(returns) - floor):
+    elif np.nanmax(returns) - (final + error) > _LOST * (np.nanmax(returns) - floor):
         found.append(
             f"has lost much of what it had learned: it earns {final:.4g}, and earned "
             f"{np.nanmax(returns):.4g} at step {steps[np.nanargmax(returns)]}. Resume it for some "
             "more steps, or use another seed"
         )
-    elif len(earlier) > 1 and _is_rising(final, earlier.max(), floor):
+    elif len(earlier) > 1 and _is_rising(final - error, earlier.max(), floor, top):
         found.append(
             f"was still improving fast: from {earlier.max():.4g} to {final:.4g} in the last "
             "quarter of its steps. Train for longer"
@@ -57,8 +60,8 @@ def advice(latest: dict[str, Any]) -> list[str]:
     return [hidden] if latest.get("hidden_state") else []
 
 
-def _is_rising(final: float, before: float, floor: float) -> bool:
+def _is_rising(final: float, before: float, floor: float, top: float) -> bool:
     """By a large share of its whole gain; or, where returns are costs, of what was left to gain."""
-    return final - before > _FAST * (final - floor) or (
-        before < 0 and final <= 0 and final > before / 3
-    )
+    gain = final - floor
+    has_room = top - final > _ROOM * gain
+    return (has_room and final - before > _FAST * gain) or before / 3 < final <= 0

@@ -53,6 +53,7 @@ class Episodes(NamedTuple):
     def scores(self) -> dict[str, Any]:
         return {
             "eval_return": self.returns.mean(),
+            "eval_error": self.returns.std() / max(len(self.returns) - 1, 1) ** 0.5,
             "cut_episodes": self.cut.sum(),
             "action_change": self.travel.sum() / self.changes.sum().clip(1),
         }

@@ -8,6 +8,7 @@ import pytest
 from probes import Homing, assert_same_run, final_miss
 
 import kqjax
+from kqjax.learners.values import RewardRange
 from kqjax.runs import verdict
 
 SHORT = {"steps": 600, "sweeps": 8, "eval_every": 200, "eval_episodes": 5, "capacity": 32}
@@ -32,6 +33,7 @@ def test_it_learns_resumes_and_gives_a_whole_policy(tmp_path):
     assert final_miss(policy, Homing()) < 0.02
     assert result["eval_return"] > max(result["constant_return"], result["random_return"]) + 1
     assert 0 < result["action_change"] < 0.1 and result["model_error"] < 0.02
+    assert 0 < result["eval_error"] < abs(result["eval_return"])
 
     obs = np.linspace(-1, 1, 41)[:, None]
     kqjax.save_policy(policy, tmp_path / "p.npz")
@@ -165,6 +167,27 @@ def test_the_verdict_on_a_run(curve, random, constant, said):
     assert [said in line for line in found] == [True] * bool(said)
     hidden = verdict.doubts(latest | {"hidden_state": True}, np.arange(1, 5), np.array(curve), "")
     assert ["try memory=1" in line for line in hidden] == [True] * bool(said)
+
+
+@pytest.mark.parametrize(
+    ("curve", "doubted", "excused"),
+    [
+        ([20, 30, 100, 500], {"highest_return": 1000}, {"highest_return": 510}),
+        ([20, 30, 300, 500], {"eval_error": 10}, {"eval_error": 150}),
+        ([20, 900, 950, 600], {"eval_error": 10}, {"eval_error": 150}),
+    ],
+)
+def test_the_episodes_luck_and_a_return_at_its_ceiling_are_no_doubts(curve, doubted, excused):
+    def doubts(more):
+        latest = {"eval_return": curve[-1], "random_return": 20, "constant_return": 10} | more
+        return verdict.doubts(latest, np.arange(1, 5), np.array(curve), "model-based")
+
+    assert (len(doubts(doubted)), doubts(excused)) == (1, [])
+
+
+def test_the_ceiling_is_the_best_reward_at_every_step():
+    rewards = RewardRange(np.zeros(2), np.array([2.0, 100]))
+    assert (rewards.most_in(10), rewards.most_in(None)) == (9 * 2 + 100, np.inf)
 
 
 def test_another_rule_takes_over_with_its_own_defaults():

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jax import Array
+from jax import Array, lax
 
 from kqjax.core.lanes import select, when
+from kqjax.core.settings import setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent, reading_the_buffer
 from kqjax.learners.fitted.learned_metric import LearnedMetric
@@ -30,13 +31,14 @@ from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.domain import REAL
 
 _LONG_RUN = 10_000  # steps. A model-free rule needs about so many, however poor the model is
-_POOR = 0.05  # a misfit that smooth plants soon fall below, and those with contacts do not
+_POOR = 0.03  # a misfit. Smooth plants stay below 0.02, and those with contacts seldom get there
 _DOUBTED, _FAILED = 4, 8  # strikes: from the first, little is rehearsed; at the second, nothing
 _ENOUGH_REWARDS = 100  # other than 0. With fewer there is no slope to climb, so actions are random
 _LONGEST_WAIT = 1000  # steps, for a new episode
-_NOISE = 0.6  # in half ranges: about that of uniformly random actions
+_WARMUP = 500  # steps at most: a successor starts from random actions, as it would alone
 _FEW = 5  # the sweeps of a doubted model, as one in so many
 _LATEST = 0.4  # of the run: a successor that began later would not catch up
+_FEWEST_SLOTS, _ROWS_A_SLOT = 512, 20  # in haste. With fewer slots, steps cost more than rounds
 # These mean the same under both rules. Any other carries over only if the user has changed it.
 _SHARED = ("steps", "fit_every", "warmup_steps", "num_envs", "max_capacity")
 
@@ -55,6 +57,8 @@ class Own(NamedTuple):
 
 class WithHandover(ModelBased):
     """Without a ``successor`` it is ``ModelBased``, and has the state of that."""
+
+    haste: int = setting(1, int, "[1, 16]")
 
     successor: Any = None  # a rule
     first_capacity: int = struct.field(pytree_node=False, default=0)
@@ -75,7 +79,7 @@ class WithHandover(ModelBased):
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> Self:
-        task, successor = values["task"], None
+        task, successor, values = values["task"], None, _hastened(values, cls.buffer_rows(values))
         if (kind := _successor_of(task)) and values["max_capacity"] > values["capacity"]:
             shared = {name: values[name] for name in _SHARED}
             usual = {name: spec.default for name, spec in cls.specs().items()}
@@ -142,12 +146,12 @@ class WithHandover(ModelBased):
         return jnp.where(agent.own.handed_over_at > 0, theirs, rate)
 
     def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
-        """Between the handover and the successor's first round, it is white noise."""
+        """Between the handover and the successor's first round, it is uniformly random."""
         action = super().greedy(self._rehearsing(agent), obs, draws)
         if not self._has_room(agent):
             return action
         theirs = self.successor.greedy(_succeeding(agent), obs, draws)
-        noise = code_of(_NOISE * draws, agent.policy.actions.domain)
+        noise = code_of(lax.erf(draws / 2**0.5), agent.policy.actions.domain)
         theirs = jnp.where(agent.own.first_step > 0, theirs, noise)
         return jnp.where(agent.own.handed_over_at > 0, theirs, action)
 
@@ -175,7 +179,7 @@ class WithHandover(ModelBased):
         own, last = agent.own, agent.own.rehearsal
         rows = in_unit_form(Rows.of(agent.buffer), agent.policy.actions.domain)
         misfit = validation.misfit(last.model, rows, step - last.fitted_at)
-        strikes = jnp.maximum(own.strikes + jnp.where(misfit > _POOR, 2, -1), 0)
+        strikes = jnp.maximum(own.strikes + jnp.where(misfit > _POOR, 2 * self.haste, -1), 0)
         strikes *= (last.fitted_at > 0) & (self.progress(step) < _LATEST)
         sweeps = jnp.where(strikes < _DOUBTED, self.sweeps, -(-self.sweeps // _FEW))
         new = ModelBased.consolidate(
@@ -187,7 +191,7 @@ class WithHandover(ModelBased):
     def _on_real_rows(self, agent: Agent, step: Array, due: Array) -> Agent:
         """The successor's round. Its policy must prove itself in training before it is kept."""
         own, first = agent.own, _first_step(agent, step)
-        due &= step - first >= self.fit_every
+        due &= step - first >= jnp.maximum(jnp.minimum(self.warmup_steps, _WARMUP), self.fit_every)
         theirs = _succeeding(agent).replace(buffer=agent.buffer.since(first))
         new, rows = self.successor.consolidate(theirs, step, due), Rows.of(theirs.buffer)
         champion, is_tested, wins = own.champion.after(rows, step)
@@ -212,6 +216,20 @@ def _successor_of(task: Task) -> type[MetricRounds] | None:
     if set(actions.kinds) == {REAL}:
         return ValueGradient
     return LearnedMetric if actions.discrete else None
+
+
+def _hastened(values: Mapping[str, Any], rows: int) -> Mapping[str, Any]:
+    """The settings, with the fewer and smaller rounds that ``haste`` asks for."""
+    haste, warmup, slots = (values[name] for name in ("haste", "warmup_steps", "max_capacity"))
+    if haste == 1:
+        return values
+    slots = min(max(slots // haste, 2 * values["capacity"], _FEWEST_SLOTS), slots)
+    return {
+        **values,
+        "warmup_steps": max(min(haste * warmup, values["steps"] // 2), warmup),
+        "max_capacity": slots,
+        "buffer_size": values["buffer_size"] or min(rows, max(_ROWS_A_SLOT * slots, _LONG_RUN)),
+    }
 
 
 def _unless_changed(value: Any, usual: Any, otherwise: Any) -> Any:

@@ -54,7 +54,7 @@ def _make_triangular(arrays: Arrays) -> None:
 
 
 def _from_2(record: dict[str, Any], arrays: Arrays) -> None:
-    record["settings"] |= {"memory": 0, "num_envs": 1}
+    record["settings"] |= {"memory": 0, "num_envs": 1, "haste": 1}
     if "state/agent.own.hopefulness" in arrays:
         arrays["state/agent.own.optimism"] = arrays.pop("state/agent.own.hopefulness")
     if record["settings"]["rule"] == "value-gradient" and "state/agent.own.key" in arrays:

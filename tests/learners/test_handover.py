@@ -66,6 +66,8 @@ def test_a_rough_plant_is_handed_over_and_a_smooth_one_is_not(tmp_path):
     obs = np.linspace(-1, 1, 21)[:, None]
     kqjax.save_policy(policy, tmp_path / "p.npz")
     np.testing.assert_allclose(kqjax.load_policy(tmp_path / "p.npz")(obs), policy(obs), atol=1e-3)
+    hasty = kqjax.train(kqjax.configure(config, haste=4, warmup_steps=50))
+    assert 0 < hasty.summary["results"][0]["handed_over_at"] < result["handed_over_at"]
     smooth = kqjax.train(kqjax.configure(Bumpy, env_params={"height": 0.0}, **SHORT))
     result = smooth.summary["results"][0]
     assert (result["handed_over_at"], result["chosen"]["capacity"]) == (0, 32)
@@ -99,6 +101,19 @@ def test_only_a_long_run_has_a_successor_and_only_changed_settings_reach_it():
     np.testing.assert_allclose(found, [0.1, successor().action_noise])
 
 
+def test_haste_lengthens_the_warm_up_and_shrinks_the_successor():
+    def sizes(env="benchmarks.tasks.puck:Puck", **settings):
+        rule = kqjax.configure(kqjax.configure(env, steps=30_000), **settings).plan.rule
+        assert rule.successor.approximator.capacity == rule.approximator.max_capacity
+        assert rule.successor.rows == rule.rows
+        return rule.warmup_steps, rule.approximator.max_capacity, rule.rows
+
+    assert sizes(max_capacity=2400) == (500, 2400, 16_000)
+    assert sizes(max_capacity=1800, haste=3) == (1500, 600, 12_000)
+    assert sizes(max_capacity=1800, haste=9, buffer_size=700) == (4500, 512, 700)
+    assert sizes(max_capacity=400, haste=3, steps=2000) == (1000, 400, 5000)
+
+
 def test_a_blank_trend_is_no_trend(tmp_path):
     policy = kqjax.load_policy(TESTS / "fixtures/d0345ee/policy.npz")
     padded = with_a_trend(policy)
@@ -121,12 +136,12 @@ def episodes(*rewards, length=10, ends=False):
     return Rows.of(replay.Buffer(jnp.array(table, float), jnp.int32(len(table)), None, 1))
 
 
-def test_a_worse_policy_does_not_become_the_champion():
-    champion, rewards, verdicts = Champion.none(), [1, 5, 9, 6.5, 2, 9.5, 8.5], []
+def test_a_clearly_worse_policy_does_not_become_the_champion():
+    champion, rewards, verdicts = Champion.none(), [1, 5, 9, 6.5, 2, 7, 8.5], []
     for count in range(1, len(rewards) + 1):
         champion, is_tested, wins = champion.after(episodes(*rewards[:count]), 10 * count)
         verdicts.append(bool(wins) if is_tested else None)
-    assert verdicts == [None, True, True, False, False, False, True]
+    assert verdicts == [None, True, True, True, False, False, True]
     assert not champion.after(episodes(*rewards), 75)[1], "half an episode is no test"
 
 

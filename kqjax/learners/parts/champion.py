@@ -1,4 +1,8 @@
-"""Keeping the policy that did best in training, where no model can compare two."""
+"""Keeping a policy until one does about as well in training, where no model can compare two.
+
+A trial is a few noisy episodes, so the highest score is mostly luck, and later policies tend to be
+better. A newcomer therefore wins unless it falls clearly short.
+"""
 
 from typing import NamedTuple
 
@@ -8,11 +12,12 @@ from jax import Array
 from kqjax.learners.parts.rows import Rows
 
 _BEFORE = 0.4  # of a gain over the trial before, which is put down to luck
-_FADING = 0.03  # of its lead over the worst, lost in each round: its trial may have been luck
+_FADING = 0.03  # of the best score's lead over the worst, lost in each round
+_CLEAR = 0.3  # of that lead: a score that falls short by more is no bad luck
 
 
 class Champion(NamedTuple):
-    best: Array  # the kept policy's score
+    best: Array  # the highest score
     worst: Array  # of any
     last: Array  # the last trial's return
     judged_at: Array  # the step
@@ -24,7 +29,7 @@ class Champion(NamedTuple):
     def after(self, rows: Rows, step: Array) -> tuple["Champion", Array, Array]:
         """Judge the policy that has acted since the last call.
 
-        Also gives whether its steps were enough to judge it by, and whether it is the best so far.
+        Also gives whether its steps were enough to judge it by, and whether it is to be kept.
         """
         count, length = jnp.minimum(step - self.judged_at, rows.used), rows.longest_episode
         fresh = rows.filled & (rows.times >= rows.used - count)
@@ -35,7 +40,7 @@ class Champion(NamedTuple):
         to_beat = self.best - _FADING * lead
         best = jnp.where(is_tested, jnp.maximum(found, to_beat), -jnp.inf)
         worst = jnp.minimum(self.worst, found)
-        return Champion(best, worst, earned, step), is_tested, found >= to_beat
+        return Champion(best, worst, earned, step), is_tested, found >= self.best - _CLEAR * lead
 
 
 def expected_return(rows: Rows, chosen: Array, length: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import kqjax
 from benchmarks.support import common
 
-FIRST_SEED = 280
+FIRST_SEED = 340
 STEPS = {
     "playground:CartpoleBalance": 5000,
     "playground:CartpoleSwingup": 10_000,

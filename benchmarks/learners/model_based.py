@@ -20,14 +20,12 @@ from benchmarks.support import common
 from benchmarks.tasks import control_suite, plants
 from kqjax.envs.task import DeviceTask
 
-FIRST_SEED = 320
 _SPARSE = ("ball_in_cup-catch", "reacher-easy", "reacher-hard", "cartpole-swingup_sparse")
-# Their seeds from 320 had a part in choosing the successor's settings.
-_FROM_330 = ("HalfCheetah-v5", "Swimmer-v5", "BipedalWalker-v3", "finger-spin", "walker-walk")
-_FROM_330 += _SPARSE[:3]
 _BALANCE = "cartpole-balance at every tick"
 _DISCRETE = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3")  # no default there
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
+_WITH_CONTACTS = (*_GAITS, "HalfCheetah-v5", "LunarLander-v3", "LunarLanderContinuous-v3")
+_WITH_CONTACTS += ("finger-spin", "walker-walk", "Swimmer-v5", "BipedalWalker-v3", *_SPARSE[:3])
 _EPISODES = {"Reacher-v5": 100, "LunarLander-v3": 20, "LunarLanderContinuous-v3": 20}  # or 10
 _DOUBLE, _CAR = "InvertedDoublePendulum-v5", "MountainCarContinuous-v0"
 
@@ -151,6 +149,11 @@ def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
     }
 
 
+def first_seed(case: Case) -> int:
+    """Lower seeds had a part in choosing when to hand over, and how a successor starts."""
+    return 380 if case.task in _WITH_CONTACTS else 360 if case.steps >= 10_000 else 340
+
+
 def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, Any]]:
     common.set_up(1)
     warnings.simplefilter("ignore")
@@ -162,7 +165,7 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
     schedule = {"steps": steps, "eval_every": steps // count, "eval_episodes": episodes}
     named = {"rule": "model-based"} if task in _DISCRETE else {}
     config = kqjax.configure(source(task), **schedule, **named)
-    first = 330 if task in _FROM_330 else FIRST_SEED
+    first = first_seed(case)
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)

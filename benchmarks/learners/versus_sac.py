@@ -25,8 +25,9 @@ from kqjax.runs.driver import make_engine
 from kqjax.runs.run import describe_spaces
 from kqjax.storage.checkpoint import Record
 
-SEEDS = range(220, 223)
-PEER, DEFAULT, MODEL_FREE = "RLtools SAC", "kqjax", "kqjax without a model"
+SEEDS = range(380, 383)
+PEER = "RLtools SAC"
+_GAITS, _LONG_BUDGET = ("Hopper-v5", "HalfCheetah-v5"), 60_000  # smaller rounds need more steps
 _pendulum = jax.jit(yardsticks.pendulum_returns)
 
 
@@ -38,7 +39,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "Hopper-v5": Case(2700, 30_000, 30, 3),
+    "Hopper-v5": Case(2700, 50_000, 30, 3),
     "HalfCheetah-v5": Case(2800, 30_000, 30, 2),
     "Reacher-v5": Case(-5, 30_000, 15, 50),
     "InvertedDoublePendulum-v5": Case(9100, 10_000, 4, 5),
@@ -91,8 +92,14 @@ class Ours:
 
 def configs(task: str) -> dict[str, kqjax.Config]:
     source, steps = f"gymnasium:{task}", CASES[task].steps
-    default, other = kqjax.configure(source, steps=steps), common.model_free(source, steps=steps)
-    return {DEFAULT: default} | ({} if other.rule == default.rule else {MODEL_FREE: other})
+    sides: dict[str, dict[str, Any]] = {
+        "kqjax": {"steps": steps},
+        "haste=3": {"steps": _LONG_BUDGET if task in _GAITS else steps, "haste": 3},
+    }
+    if task in _GAITS:
+        small = {"rule": "value-gradient", "capacity": 512, "buffer_size": 10_000}
+        sides["value-gradient, small"] = {"steps": _LONG_BUDGET, **small}
+    return {name: kqjax.configure(source, **settings) for name, settings in sides.items()}
 
 
 def measure(task: str, side: str) -> dict[str, Any]:
@@ -141,7 +148,7 @@ def plot(results: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(11, 3 * rows), layout="constrained")
     for number, (task, sides) in enumerate(results.items()):
         panel = figure.add_subplot(rows, 3, number + 1)
-        for color, (side, result) in zip(("C1", "C0", "C2"), sides.items(), strict=False):
+        for color, (side, result) in zip(("C1", "C0", "C2", "C4"), sides.items(), strict=False):
             for i, curve in enumerate(map(np.array, result["curves"])):
                 panel.plot(*curve.T[1:], color=color, linewidth=1, label=None if i else side)
         panel.axhline(CASES[task].goal, color="gray", linestyle="--", linewidth=1)

@@ -31,7 +31,7 @@ from kqjax.policies.policy import Policy, table_of
 from kqjax.rkhs.domain import REAL
 
 _LONG_RUN = 10_000  # steps. A model-free rule needs about so many, however poor the model is
-_POOR = 0.03  # a misfit. Smooth plants stay below 0.02, and those with contacts seldom get there
+_POOR = 0.03  # a misfit. Smooth plants seldom pass 0.02, and those with contacts mostly do
 _DOUBTED, _FAILED = 4, 8  # strikes: from the first, little is rehearsed; at the second, nothing
 _ENOUGH_REWARDS = 100  # other than 0. With fewer there is no slope to climb, so actions are random
 _LONGEST_WAIT = 1000  # steps, for a new episode

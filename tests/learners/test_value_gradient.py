@@ -156,15 +156,16 @@ def test_the_gram_matrix_that_rounds_add_to_is_that_of_their_rows(settings):
 
 
 def test_a_dictionary_that_grows_gets_new_atoms_for_its_size():
-    config = kqjax.configure(LinearQuadratic, rule="value-gradient", steps=1000, capacity=40)
-    state = kqjax.advance(config, kqjax.init(config, jax.random.key(0)), 300)[0]
+    sizes = {"steps": 1000, "capacity": 40, "forget_beyond": np.inf}
+    config = kqjax.configure(LinearQuadratic, rule="value-gradient", **sizes)
+    state = kqjax.advance(config, kqjax.init(config, jax.random.key(0)), 350)[0]
     assert state.agent.own.atoms.rows == 300
     state = grow(state, 80)
     agent = jax.jit(type(config.plan.rule).consolidate)(
         config.plan.rule, state.agent, state.step, True
     )
     atoms = agent.own.atoms
-    assert (atoms.f.capacity, atoms.rows, agent.fault) == (48, 300, 0)
+    assert (atoms.f.capacity, atoms.rows, agent.fault) == (48, 350, 0)
     assert agent.policy.order > 40
 
 

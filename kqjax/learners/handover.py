@@ -38,7 +38,8 @@ _LONGEST_WAIT = 1000  # steps, for a new episode
 _WARMUP = 500  # steps at most: a successor starts from random actions, as it would alone
 _FEW = 5  # the sweeps of a doubted model, as one in so many
 _LATEST = 0.4  # of the run: a successor that began later would not catch up
-_FEWEST_SLOTS, _ROWS_A_SLOT = 512, 20  # in haste. With fewer slots, steps cost more than rounds
+_FEWEST_SLOTS = 512  # of a successor in haste. With fewer, steps cost more than rounds
+_ROWS_A_SLOT, _FEWEST_ROWS = 20, 10_000  # of the buffer, in haste
 # These mean the same under both rules. Any other carries over only if the user has changed it.
 _SHARED = ("steps", "fit_every", "warmup_steps", "num_envs", "max_capacity")
 
@@ -228,7 +229,7 @@ def _hastened(values: Mapping[str, Any], rows: int) -> Mapping[str, Any]:
         **values,
         "warmup_steps": max(min(haste * warmup, values["steps"] // 2), warmup),
         "max_capacity": slots,
-        "buffer_size": values["buffer_size"] or min(rows, max(_ROWS_A_SLOT * slots, _LONG_RUN)),
+        "buffer_size": values["buffer_size"] or min(rows, max(_ROWS_A_SLOT * slots, _FEWEST_ROWS)),
     }
 
 

@@ -37,8 +37,8 @@ class Champion(NamedTuple):
         found = earned - _BEFORE * jnp.maximum(earned - self.last, 0) * (self.judged_at > 0)
         is_tested = (self.judged_at > 0) & (count >= length)
         lead = jnp.where(jnp.isfinite(self.best), self.best - self.worst, 0)
-        to_beat = self.best - _FADING * lead
-        best = jnp.where(is_tested, jnp.maximum(found, to_beat), -jnp.inf)
+        faded = self.best - _FADING * lead
+        best = jnp.where(is_tested, jnp.maximum(found, faded), -jnp.inf)
         worst = jnp.minimum(self.worst, found)
         return Champion(best, worst, earned, step), is_tested, found >= self.best - _CLEAR * lead
 

@@ -14,7 +14,7 @@ from kqjax.learners.parts.state_basis import StateBasis
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
-_COLUMNS = 384  # of the regression, at most: they share the actions' noise as their only data
+_COLUMNS = 192  # of the regression, at most: they share the actions' noise as their only data
 _MOST_FEATURES = 64  # of the state, that one action's slopes may vary with
 _RIDGE = 20  # samples' worth, which pulls the slopes toward constant ones
 _RARE = 0.2  # where fewer steps than this are last steps, their rewards are outliers

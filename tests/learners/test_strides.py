@@ -11,7 +11,7 @@ from kqjax.learners.model.model import Model
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal import rollouts
 from kqjax.learners.rehearsal.model_based import stride_for
-from kqjax.learners.rehearsal.world import Place, World
+from kqjax.learners.rehearsal.world import World
 
 COUNT, LENGTH = 1000, 50
 STARTS = jnp.arange(0, COUNT, 8)
@@ -91,15 +91,3 @@ def test_a_stride_takes_the_residuals_of_its_steps_and_ends_with_their_episode()
         np.testing.assert_allclose(strided.residuals[row], residuals[row : row + count].sum(), 1e-5)
         assert strided.linked[row] == linked
     np.testing.assert_allclose(rollouts._repeats(jnp.array(0.5), jnp.int32(3)), 1.75)
-
-
-def test_a_knock_comes_back_only_near_the_state_that_it_was_logged_at():
-    world = fitted(knocks=0.3).with_local_contacts()
-    t, row = world.rows.steps, jnp.abs(world.residuals).argmax(0)
-
-    def miss(obs):
-        after = world.step(Place(obs, world.histories[row], row), t.action[row], jnp.zeros(1))[0]
-        return abs(after.obs - (obs + 0.3 * (t.action[row] - obs))).item()
-
-    assert miss(t.obs[row]) == pytest.approx(0.3, abs=1e-4)
-    assert miss(t.obs[row] - 0.6 * jnp.sign(t.obs[row])) < 0.05

@@ -53,6 +53,10 @@ class Rows(NamedTuple):
     def filled(self) -> Array:
         return jnp.arange(len(self.steps.reward)) < self.used
 
+    def recent(self, share: float) -> Array:
+        """Whether a row is in this last ``share`` of them."""
+        return self.filled & (self.times >= (1 - share) * self.used)
+
     @property
     def linked(self) -> Array:
         """Whether the next row goes on from this one."""

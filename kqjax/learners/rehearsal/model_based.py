@@ -205,7 +205,7 @@ class ModelBased(InRounds):
         errors = _tested(own, rows, step)
         emphasis, progress = rows.emphasis(), self.progress(step)
         model, residuals = validation.checked_fit(own.model, rows, keys[0], emphasis)
-        world = World.of(model, rows, residuals, emphasis).with_local_contacts()
+        world = World.of(model, rows, residuals, emphasis)
 
         searching = _searching(world) * (self.optimism > 0)
         stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))
@@ -279,8 +279,7 @@ def stride_for(world: World, progress: Array) -> Array:
     So late in a run they go on only while the last steps are still far from the best reward.
     """
     rows, seen = world.rows, world.model.rewards
-    recent = rows.filled & (rows.times >= (1 - _LATELY) * rows.used)
-    lacking = seen.high[0] - jnp.mean(rows.steps.reward, where=recent)
+    lacking = seen.high[0] - jnp.mean(rows.steps.reward, where=rows.recent(_LATELY))
     strides = (progress < _LAST_STRIDE) | (lacking > FAR * (seen.high - seen.low)[0])
     longest = validation.longest_stride(world.model, rows, world.sample(_HELD_OUT))
     return jnp.where(strides, longest, 1)

@@ -5,8 +5,7 @@ the logged actions a rollout is therefore the logged trajectory itself, however 
 Under others, the model supplies only the difference. The residuals also bring the plant's noise and
 the jumps of its set points, in their real order.
 
-In training two things differ. Where steps are short, an imagined one stands for several. And a
-large residual, such as a contact leaves, is added only near the state that it was logged at.
+In training, where steps are short, an imagined one stands for several.
 """
 
 from typing import NamedTuple, Self
@@ -20,10 +19,7 @@ from kqjax.learners.model.network import drawn
 from kqjax.learners.model.validation import LONGEST_STRIDE
 from kqjax.learners.parts.rows import Rows
 
-_NEAR = 0.3  # standard deviations from a logged state, within which its contacts recur
-_USUAL = 4  # medians: a larger residual of a well-predicted observation is taken for a contact
-_PREDICTED = 0.5  # of an observation's moves: with smaller residuals it is well predicted
-_POOL, _SAMPLE = 2048, 256
+_POOL = 2048
 _RECENT, _RECENT_WEIGHT = 0.3, 3  # the last rows are most like those that the policy will meet
 
 
@@ -48,25 +44,17 @@ class World(struct.PyTreeNode):
     histories: Array
     linked: Array
     pools: Array  # [2, _POOL] rows to start from: any, and the first ones of episodes
-    limits: Array | None  # of the residuals, away from the states that they were logged at
     stride: Array | int  # real steps to an imagined one
 
     @classmethod
     def of(
         cls, model: Model, rows: Rows, residuals: Array, emphasis: Array | int = 1, **more: object
     ) -> Self:
-        recent = rows.times >= (1 - _RECENT) * rows.used
-        weights = (emphasis * rows.filled * jnp.where(recent, _RECENT_WEIGHT, 1), rows.firsts)
+        recency = jnp.where(rows.recent(_RECENT), _RECENT_WEIGHT, rows.filled)
+        weights = (emphasis * recency, rows.firsts)
         pools = jnp.stack([drawn(x, jnp.full(_POOL, 0.5)) for x in weights])
         histories = model.histories(rows)
-        return cls(model, rows, residuals, histories, rows.linked, pools, None, 1, **more)
-
-    def with_local_contacts(self) -> Self:
-        """A cart that hit its rail in the log must not be kicked in the middle of its track."""
-        t, sample = self.rows.steps, self.sample(_SAMPLE)
-        sizes, moves = jnp.abs(self.residuals[sample]), jnp.abs(t.next_obs - t.obs)[sample]
-        is_predicted = sizes.mean(0) < _PREDICTED * moves.mean(0)
-        return self.replace(limits=jnp.where(is_predicted, _USUAL * jnp.median(sizes, 0), jnp.inf))
+        return cls(model, rows, residuals, histories, rows.linked, pools, 1, **more)
 
     def strided(self, stride: Array) -> Self:
         """With each imagined step standing for ``stride`` real ones under one action."""
@@ -77,8 +65,7 @@ class World(struct.PyTreeNode):
             return total, linked & (jnp.roll(self.linked, -ahead) | ~takes)
 
         residuals, linked = lax.fori_loop(1, LONGEST_STRIDE, add, (self.residuals, self.linked))
-        limits = None if self.limits is None else self.limits * stride
-        return self.replace(residuals=residuals, linked=linked, limits=limits, stride=stride)
+        return self.replace(residuals=residuals, linked=linked, stride=stride)
 
     def sample(self, count: int) -> Array:
         """Rows, spread as those that rollouts start from."""
@@ -95,7 +82,7 @@ class World(struct.PyTreeNode):
         Where the logged episode ends, ``uniform`` picks the row to go on from.
         """
         move, samples = self.model.step(place.obs, action, place.history)
-        obs = self.model.bounded(place.obs + self.stride * move + self._residual(place))
+        obs = self.model.bounded(place.obs + self.stride * move + self.residuals[place.row])
         elsewhere = (uniform * self.rows.used).astype(place.row.dtype)
         row = jnp.where(self.linked[place.row], place.row + self.stride, elsewhere)
         history = self.model.history((obs - place.obs) / self.stride, action)
@@ -105,12 +92,3 @@ class World(struct.PyTreeNode):
         reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
         reward = self.model.plausible(reward)
         return Payoff(*self.model.ending(reward, place.obs, action, next_obs), doubt)
-
-    def _residual(self, place: Place) -> Array:
-        whole = self.residuals[place.row]
-        if self.limits is None:
-            return whole
-        gap = (place.obs - self.rows.steps.obs[place.row]) / self.model.states.spread
-        near = lax.stop_gradient(jnp.exp(-jnp.mean(gap**2, -1, keepdims=True) / _NEAR**2))
-        usual = jnp.clip(whole, -self.limits, self.limits)
-        return usual + near * (whole - usual)

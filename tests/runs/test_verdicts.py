@@ -116,7 +116,7 @@ def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
     step_test().to_csv(tmp_path / "a.csv", index=False)
     log = ["a.csv", "--observations", "T 1", "T 2", "--actions", "q1", "q2"]
     log += ["--track", "T 1=45", "T 2=35"]
-    out = command("fit", *log, "--out", "fit", "--set", "capacity=64")[0]
+    out = command("fit", *log, "--out", "fit")[0]
     assert "holds each action for" in out and "Verdict: the controller is better" in out
     assert (tmp_path / "fit/held-out.png").exists()
     policy = kqjax.load_policy("fit")

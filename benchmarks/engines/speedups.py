@@ -55,7 +55,7 @@ def turn(case: Case, seed: int) -> list[float]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    args, results = parser.parse_args(), {}
+    args = parser.parse_args()
     for name in args.cases:
         case = CASES[name]
         pairs = [
@@ -64,8 +64,8 @@ def main() -> None:
             for x in SEEDS
         ]
         least, median, most = np.quantile([a / b for a, b in pairs], [0, 0.5, 1]).round(2).tolist()
-        results[name] = common.show(name, {"median": median, "range": [least, most], "each": pairs})
-    common.save(args.results, "speedups", results)
+        found = common.show(name, {"median": median, "range": [least, most], "each": pairs})
+        common.save(args.results, f"speedups-{name}", found)
 
 
 if __name__ == "__main__":

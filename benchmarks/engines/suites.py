@@ -11,7 +11,6 @@ from typing import Any
 import kqjax
 from benchmarks.support import common
 
-FIRST_SEED = 340
 STEPS = {
     "playground:CartpoleBalance": 5000,
     "playground:CartpoleSwingup": 10_000,
@@ -26,7 +25,7 @@ def measure(task: str) -> dict[str, Any]:
     start, steps = time.perf_counter(), STEPS[task]
     # Evaluation does not touch training. It is thinned only to save time.
     config = kqjax.configure(task, steps=steps, eval_every=steps)
-    summary = kqjax.train(config, seeds=2, seed=FIRST_SEED).summary
+    summary = kqjax.train(config, seeds=2, seed=common.DEFAULT_RULE_SEED).summary
     return {
         "steps": steps,
         "returns": [round(x["eval_return"], 1) for x in summary["results"]],
@@ -40,9 +39,8 @@ def measure(task: str) -> dict[str, Any]:
 def on_core(task: str, core: int) -> Any:
     function = "benchmarks.engines.suites:measure"
     run = functools.partial(common.isolated, function, task, cores=1, first=core)
-    return common.show(
-        task, common.remembered(f"suites/{task.replace(':', '-')}", STEPS[task], run)
-    )
+    key = (common.DEFAULT_RULE_SEED, STEPS[task])
+    return common.show(task, common.remembered(f"suites/{task.replace(':', '-')}", key, run))
 
 
 def main() -> None:

@@ -25,7 +25,7 @@ from kqjax.runs.driver import make_engine
 from kqjax.runs.run import describe_spaces
 from kqjax.storage.checkpoint import Record
 
-SEEDS = range(380, 383)
+SEEDS = range(common.DEFAULT_RULE_SEED, common.DEFAULT_RULE_SEED + 3)
 PEER = "RLtools SAC"
 _GAITS, _LONG_BUDGET = ("Hopper-v5", "HalfCheetah-v5"), 60_000  # smaller rounds need more steps
 _pendulum = jax.jit(yardsticks.pendulum_returns)
@@ -96,9 +96,6 @@ def configs(task: str) -> dict[str, kqjax.Config]:
         "kqjax": {"steps": steps},
         "haste=3": {"steps": _LONG_BUDGET if task in _GAITS else steps, "haste": 3},
     }
-    if task in _GAITS:
-        small = {"rule": "value-gradient", "capacity": 512, "buffer_size": 10_000}
-        sides["value-gradient, small"] = {"steps": _LONG_BUDGET, **small}
     return {name: kqjax.configure(source, **settings) for name, settings in sides.items()}
 
 
@@ -148,7 +145,7 @@ def plot(results: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(11, 3 * rows), layout="constrained")
     for number, (task, sides) in enumerate(results.items()):
         panel = figure.add_subplot(rows, 3, number + 1)
-        for color, (side, result) in zip(("C1", "C0", "C2", "C4"), sides.items(), strict=False):
+        for color, (side, result) in zip(("C1", "C0", "C2"), sides.items(), strict=True):
             for i, curve in enumerate(map(np.array, result["curves"])):
                 panel.plot(*curve.T[1:], color=color, linewidth=1, label=None if i else side)
         panel.axhline(CASES[task].goal, color="gray", linestyle="--", linewidth=1)

@@ -37,6 +37,7 @@ FIRST_RELEASE = "1054a6b"
 FIRST_SEED = 100  # settings are tuned on seeds below it
 LEAST_SQUARES_SEED = 190  # the first to report for the presets that fit
 AUTOMATIC_SEED = 160  # and for automatic settings
+DEFAULT_RULE_SEED = 420  # lower ones had a part in choosing the default rule's parts
 
 _pendulum = jax.jit(yardsticks.pendulum_returns)
 

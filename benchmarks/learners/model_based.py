@@ -24,8 +24,6 @@ _SPARSE = ("ball_in_cup-catch", "reacher-easy", "reacher-hard", "cartpole-swingu
 _BALANCE = "cartpole-balance at every tick"
 _DISCRETE = ("CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3")  # no default there
 _GAITS = ("Hopper-v5", "Walker2d-v5")  # whose best evaluation is compared with their last
-_WITH_CONTACTS = (*_GAITS, "HalfCheetah-v5", "LunarLander-v3", "LunarLanderContinuous-v3")
-_WITH_CONTACTS += ("finger-spin", "walker-walk", "Swimmer-v5", "BipedalWalker-v3", *_SPARSE[:3])
 _EPISODES = {"Reacher-v5": 100, "LunarLander-v3": 20, "LunarLanderContinuous-v3": 20}  # or 10
 _DOUBLE, _CAR = "InvertedDoublePendulum-v5", "MountainCarContinuous-v0"
 
@@ -44,24 +42,25 @@ def _untested(champion: Any, *_: Any) -> tuple:
     return champion, False, False
 
 
-# Each part is turned off by a patch of the code, and tried on the task that called for it.
+# Each part is turned off by a patch of the code, and tried on a task that calls for it.
 _MOTOR, _FINE = Case("shunt motor", 3000), Case(_BALANCE, 5000)
-_BRIEF = Case("Pendulum-v1", 900, 20)  # with many seeds, since few of them fail
+# These have many seeds, since only some of them fail.
+_BRIEF, _SWING = Case("Pendulum-v1", 900, 20), Case("pendulum-swingup", 9000, 8)
+_SLOW = Case("separately excited motor", 3000, 10)
 PARTS = {
     "the handover": ("handover._POOR", np.inf, Case("HalfCheetah-v5", 10_000, 3)),
     "the champion": ("handover.Champion.after", _untested, Case("Hopper-v5", 50_000)),
     "standing atoms": ("fitted.value_gradient._RENEWAL", 10**6, Case("Walker2d-v5", 20_000, 3)),
     "resting": ("rehearsal.model_based._RESTING", 1, Case("Pendulum-v1", 8000)),
-    "emphasis": ("parts.rows._RARE_SHARE", 0, Case(_SPARSE[-1], 25_000, 3)),
-    "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, Case("pendulum-swingup", 9000, 3)),
+    "emphasis": ("parts.rows._RARE_SHARE", 0, _SWING),
+    "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, _SWING),
     "the bonus": ("rehearsal.model_based._searching", lambda _: 0.0, Case(_CAR, 15_000, 3)),
     "strides": ("model.validation._STRAIGHT", -1, _FINE),
-    "local contacts": ("rehearsal.world._PREDICTED", 0, _FINE),
     "checking the step before": ("model.validation._WORTH_RECALLING", np.inf, _FINE),
     "scaled steps": ("rehearsal.model_based._LEAST_SCALE", 1, Case("motor", 3000)),
     "held-out stretches": ("model.regression._RUN", 1, Case("motor", 3000)),
     "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, _MOTOR),
-    "shrinking": ("model.regression._SIGNIFICANT", 0, _MOTOR),
+    "shrinking": ("model.regression._SIGNIFICANT", 0, _SLOW),
     "constraints": ("model.model.Constraints.enforced", lambda _, x: x, _BRIEF),
 }
 GROUPS = {
@@ -95,8 +94,10 @@ GROUPS = {
     "ablations": [
         *(part[2]._replace(without=name) for name, part in PARTS.items()),
         PARTS["the handover"][2],
-        PARTS["fresh starts"][2],
-        _BRIEF,
+        *(_BRIEF, _SWING, _SLOW),
+        # Where a part might be expected to gain, and does not.
+        _MOTOR._replace(without="shrinking"),
+        Case(_SPARSE[-1], 25_000, 3, "emphasis"),
     ],
 }
 
@@ -109,12 +110,15 @@ def source(task: str) -> Any:
     return plants.PLANTS.get(task, task)
 
 
+@functools.cache
+def _pi_cost(task: str) -> tuple[float, float]:
+    plant = plants.PLANTS[task]()
+    return plants.cost(plant, plants.PI(plant, plants.GAINS[task]))
+
+
 def scored(task: str, policy: kqjax.Policy, config: kqjax.Config) -> dict[str, float]:
     if task in plants.PLANTS:
-        plant = plants.PLANTS[task]()
-        ours, theirs = (
-            plants.cost(plant, x) for x in (policy, plants.PI(plant, plants.GAINS[task]))
-        )
+        ours, theirs = plants.cost(plants.PLANTS[task](), policy), _pi_cost(task)
         names = ("cost", "change", "pi_cost", "pi_change")
         return {"score": ours[0] / theirs[0], **dict(zip(names, (*ours, *theirs), strict=True))}
     if "LinearQuadratic" in task:
@@ -149,11 +153,6 @@ def one_seed(case: Case, config: kqjax.Config, seed: int) -> dict[str, Any]:
     }
 
 
-def first_seed(case: Case) -> int:
-    """Lower seeds had a part in choosing when to hand over, and how a successor starts."""
-    return 380 if case.task in _WITH_CONTACTS else 360 if case.steps >= 10_000 else 340
-
-
 def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, Any]]:
     common.set_up(1)
     warnings.simplefilter("ignore")
@@ -165,12 +164,11 @@ def measure(task: str, steps: int, seeds: int, without: str) -> list[dict[str, A
     schedule = {"steps": steps, "eval_every": steps // count, "eval_episodes": episodes}
     named = {"rule": "model-based"} if task in _DISCRETE else {}
     config = kqjax.configure(source(task), **schedule, **named)
-    first = first_seed(case)
     return [
         common.remembered(
             f"model-based/{case}-{x}", config, functools.partial(one_seed, case, config, x)
         )
-        for x in range(first, first + seeds)
+        for x in range(common.DEFAULT_RULE_SEED, common.DEFAULT_RULE_SEED + seeds)
     ]
 
 

@@ -36,10 +36,8 @@ JOBS |= {name: [("trained", 3)] for name in TRAINED} | {"Pendulum-v1": [("random
 def of_a_plant(task: str, logger: str, seed: int) -> tuple[dict, float, Any]:
     """The log, the logger's true return, and the function that gives a policy's."""
     plant, (strength, noise, share) = plants.PLANTS[task](), LOGGERS[logger]
-    controller, parts = plants.PI(plant, plants.GAINS[task], strength), []
-    while sum(len(part["rewards"]) for part in parts) < share * ROWS:
-        parts.append(plants.episodes(plant, controller, [10_000 * seed + len(parts)], noise))
-    log = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    controller = plants.PI(plant, plants.GAINS[task], strength)
+    log = plants.log_of(plant, controller, share * ROWS, 10_000 * seed, noise)
     return log, -plants.cost(plant, controller, noise=noise)[0], lambda x: -plants.cost(plant, x)[0]
 
 

@@ -151,12 +151,12 @@ TUNED: dict[str, Callable[[], Any]] = {
     "heaters": TwoHeaters,
     "series motor": functools.partial(Drive, "Cont-CC-SeriesDc-v0", "i"),
     "shunt motor": functools.partial(Drive, "Cont-CC-ShuntDc-v0", "i_a"),
+    "separately excited motor": functools.partial(Drive, "Cont-CC-ExtExDc-v0", "i_a", "i_e"),
 }
 # These had no part in choosing the defaults.
 PLANTS = TUNED | {
     "extraction column": functools.partial(Process, _COLUMN),
     "distillation column": functools.partial(Process, _STILL),
-    "separately excited motor": functools.partial(Drive, "Cont-CC-ExtExDc-v0", "i_a", "i_e"),
 }
 # A row for each actuator: its bias, its gain on each error, then its gain on each error's sum.
 GAINS = {
@@ -207,6 +207,14 @@ def episodes(plant: Any, controller: Any, seeds: Iterable[int], noise: float = 0
             obs, over = after, terminated or truncated
     names = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
     return {name: np.array(x) for name, x in zip(names, zip(*steps, strict=True), strict=True)}
+
+
+def log_of(plant: Any, controller: Any, rows: float, first_seed: int, noise: float) -> dict:
+    """As many whole episodes as make ``rows``."""
+    parts: list[dict] = []
+    while sum(len(part["rewards"]) for part in parts) < rows:
+        parts.append(episodes(plant, controller, [first_seed + len(parts)], noise))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def cost(

@@ -34,7 +34,7 @@ class _Model:
         model.int_method = "casadi"
 
     def __call__(self, x: Any, u: Any) -> Any:
-        if type(self._model).__name__ == "distillation_column":
+        if type(self._model).__name__ in ("distillation_column", "heat_exchanger"):
             x, u = ([vector[i] for i in range(vector.shape[0])] for vector in (x, u))
         return self._model(x, u)
 
@@ -144,6 +144,8 @@ _COLUMN = Recipe(
 )
 _TRAYS = (0.5, 0.2, 0.08, 0.05, 0.04, 0.02, 0.01, 0.005, 0.002)
 _STILL = Recipe("distillation_column", 600, _TRAYS, ((1, 6), (150, 400)), {"X0": (0, 0.4, 0.7)})
+_FLOWS_AND_INLETS = ((2, 10), (10, 40), (340, 360), (280, 300))
+_EXCHANGER = Recipe("heat_exchanger", 90, (310,) * 24, _FLOWS_AND_INLETS, {"Tt8": (21, 295, 315)})
 TUNED: dict[str, Callable[[], Any]] = {
     "reactor": functools.partial(Process, _REACTOR),
     "tanks": functools.partial(Process, _TANKS),
@@ -157,6 +159,7 @@ TUNED: dict[str, Callable[[], Any]] = {
 PLANTS = TUNED | {
     "extraction column": functools.partial(Process, _COLUMN),
     "distillation column": functools.partial(Process, _STILL),
+    "heat exchanger": functools.partial(Process, _EXCHANGER),
 }
 # A row for each actuator: its bias, its gain on each error, then its gain on each error's sum.
 GAINS = {
@@ -166,6 +169,12 @@ GAINS = {
     "heaters": [[-0.495, 3.947, -0.836, 0.369, -0.28], [-0.637, 1.298, 2.851, 0.378, 0.259]],
     "extraction column": [[-0.56, 0.362, 0.782], [-0.069, -0.225, -0.733]],
     "distillation column": [[0.078, 3.863, 5.449], [0.071, 3.992, 2.85]],
+    "heat exchanger": [
+        [0.23, 2.85, 2.584],
+        [-0.083, -1.743, -2.213],
+        [0.544, -0.288, 0.297],
+        [0.271, 0.84, 2.22],
+    ],
     "shunt motor": [[0.0, 0.635, 0.059]],
     "series motor": [[0.024, 176.85, 10.73]],
     "separately excited motor": [

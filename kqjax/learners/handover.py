@@ -19,7 +19,7 @@ from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent, reading_the_buffer
 from kqjax.learners.fitted.learned_metric import LearnedMetric
 from kqjax.learners.fitted.metric_defaults import as_a_successor
-from kqjax.learners.fitted.metric_rounds import MetricRounds, slots_for
+from kqjax.learners.fitted.metric_rounds import LONGEST_WARMUP, MetricRounds, slots_for
 from kqjax.learners.fitted.value_gradient import ValueGradient
 from kqjax.learners.model import validation
 from kqjax.learners.model.model import in_unit_form
@@ -35,7 +35,6 @@ _POOR = 0.03  # a misfit. Smooth plants seldom pass 0.02, and those with contact
 _DOUBTED, _FAILED = 4, 8  # strikes: from the first, little is rehearsed; at the second, nothing
 _ENOUGH_REWARDS = 100  # other than 0. With fewer there is no slope to climb, so actions are random
 _LONGEST_WAIT = 1000  # steps, for a new episode
-_WARMUP = 500  # steps at most: a successor starts from random actions, as it would alone
 _FEW = 5  # the sweeps of a doubted model, as one in so many
 _LATEST = 0.4  # of the run: a successor that began later would not catch up
 _FEWEST_SLOTS = 512  # of a successor in haste. With fewer, steps cost more than rounds
@@ -192,7 +191,8 @@ class WithHandover(ModelBased):
     def _on_real_rows(self, agent: Agent, step: Array, due: Array) -> Agent:
         """The successor's round. Its policy must prove itself in training before it is kept."""
         own, first = agent.own, _first_step(agent, step)
-        due &= step - first >= jnp.maximum(jnp.minimum(self.warmup_steps, _WARMUP), self.fit_every)
+        warmup = jnp.minimum(self.warmup_steps, LONGEST_WARMUP)  # as it would have alone
+        due &= step - first >= jnp.maximum(warmup, self.fit_every)
         theirs = _succeeding(agent).replace(buffer=agent.buffer.since(first))
         new, rows = self.successor.consolidate(theirs, step, due), Rows.of(theirs.buffer)
         champion, is_tested, wins = own.champion.after(rows, step)

@@ -21,6 +21,7 @@ from kqjax.rkhs.kernels import KERNELS, Kernel
 _SLOTS_A_DIMENSION, _SLOT_UNIT = 80, 128  # capacity follows the dimension, in whole units...
 _FEWEST_SLOTS, _MOST_SLOTS = 384, 1536  # ...within what one core fits in about a second
 _SHORTEST_DISCOUNT = 0.9
+LONGEST_WARMUP = 500  # random steps
 
 
 class MetricRounds(Fitted):
@@ -41,7 +42,7 @@ class MetricRounds(Fitted):
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         steps = given["steps"]
         found = sizes(task, given, slots_for(task), min(max(steps // 10, 1), 250)) | {
-            "warmup_steps": min(max(steps // 10, 10), 500, steps),
+            "warmup_steps": min(max(steps // 10, 10), LONGEST_WARMUP, steps),
             "fits_a_doubling": 8,
             "discount": discount_for((task.time_limit or math.inf) / 2, cls.longest_discount),
             "novelty": 1e-4,

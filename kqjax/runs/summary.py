@@ -76,6 +76,7 @@ def warnings(record: Record) -> list[str]:
     if not record.latest:
         return []
     rule, lines, full, doubts = RULES[record.settings["rule"]], [], [], []
+    other = verdict.other_rule(record.settings["rule"], record.space("observations").domain)
     for job, (point, seed) in enumerate(record.jobs):
         name = _name(point, seed)
         step, overflows = record.latest["stopped_at"][job], record.latest["overflows"][job]
@@ -86,7 +87,7 @@ def warnings(record: Record) -> list[str]:
             lines.append(f"{name} diverged at step {step}, and was stopped. {rule.if_diverged}")
         elif record.step == record.settings["steps"]:
             steps, returns = (record.metrics[key][job] for key in ("step", "eval_return"))
-            found = verdict.doubts(_latest(record, job), steps, returns, record.settings["rule"])
+            found = verdict.doubts(_latest(record, job), steps, returns, other)
             doubts += [f"{name} {doubt}" for doubt in found]
         if overflows:
             full.append(f"{overflows} ({name})")

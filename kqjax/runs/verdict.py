@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from kqjax.rkhs.domain import CATEGORY, Domain
+
 # A policy must beat the better baseline by this share of the baseline's size or of their gap.
 _CLEAR = 0.02
 _LATE = 0.75  # of the steps: the evaluations from here on are the recent ones
@@ -12,8 +14,18 @@ _ROOM = 0.05  # of that gain: nearer than this to the highest possible return, m
 _LOST = 0.3  # of the best gain; less may be the luck of a few episodes
 
 
-def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule: str) -> list[str]:
-    """What is wrong with one job, from its last report and its curve of greedy returns."""
+def other_rule(rule: str, observations: Domain) -> str:
+    """One that is worth a try after ``rule``, and takes these observations; or nothing."""
+    has_a_model = CATEGORY not in observations.kinds
+    others = ["model-based"] * has_a_model + ["learned-metric"]
+    return next((name for name in others if name != rule), "")
+
+
+def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, other: str) -> list[str]:
+    """What is wrong with one job, from its last report and its curve of greedy returns.
+
+    ``other`` is the rule to advise, if there is one.
+    """
     if not latest.get("reward_seen", True):
         return [
             "never saw a reward other than 0, so there was nothing to learn from. Train for "
@@ -30,11 +42,10 @@ def doubts(latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, rule:
     error, top = latest.get("eval_error", 0), latest.get("highest_return", np.inf)
     earlier = returns[steps <= _LATE * steps[-1]]
     if final <= floor + _CLEAR * min(abs(floor), abs(random - constant)):
-        other = "learned-metric" if rule == "model-based" else "model-based"
         found.append(
             f"is no better than constant or random actions: it earns {final:.4g}, and they earn "
-            f"{constant:.4g} and {random:.4g}. Train for longer, check that the observations "
-            f'show what the reward depends on, or try rule = "{other}"'
+            f"{constant:.4g} and {random:.4g}. Train for longer, and check that the observations "
+            "show what the reward depends on" + f'. Or try rule = "{other}"' * bool(other)
         )
     elif np.nanmax(returns) - (final + error) > _LOST * (np.nanmax(returns) - floor):
         found.append(

@@ -170,6 +170,23 @@ def test_the_verdict_on_a_run(curve, random, constant, said):
 
 
 @pytest.mark.parametrize(
+    ("env", "rule", "advised"),
+    [
+        ("Pendulum-v1", "model-based", "learned-metric"),
+        ("CartPole-v1", "learned-metric", "model-based"),
+        ("FrozenLake-v1", "least-squares", "learned-metric"),
+        ("FrozenLake-v1", "learned-metric", ""),
+    ],
+)
+def test_a_failed_run_is_advised_only_a_rule_that_takes_its_task(env, rule, advised):
+    other = verdict.other_rule(rule, kqjax.configure(env, rule=rule).task.observations.domain)
+    latest = dict.fromkeys(("eval_return", "random_return", "constant_return"), 0)
+    (said,) = verdict.doubts(latest, np.arange(1, 5), np.zeros(4), other)
+    assert said.partition("try rule = ")[2].strip('"') == advised
+    assert kqjax.configure(env, rule=other or rule).rule == (advised or rule)
+
+
+@pytest.mark.parametrize(
     ("curve", "doubted", "excused"),
     [
         ([20, 30, 100, 500], {"highest_return": 1000}, {"highest_return": 510}),

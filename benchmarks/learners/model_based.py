@@ -46,13 +46,14 @@ def _untested(champion: Any, *_: Any) -> tuple:
 _MOTOR, _FINE = Case("shunt motor", 3000), Case(_BALANCE, 5000)
 # These have many seeds, since only some of them fail.
 _BRIEF, _SWING = Case("Pendulum-v1", 900, 20), Case("pendulum-swingup", 9000, 8)
-_SLOW = Case("separately excited motor", 3000, 10)
+_SLOW, _RARE = Case("separately excited motor", 3000, 10), Case(_SPARSE[-1], 25_000, 10)
+_POLE = Case("cartpole-swingup", 25_000, 3)
 PARTS = {
     "the handover": ("handover._POOR", np.inf, Case("HalfCheetah-v5", 10_000, 3)),
     "the champion": ("handover.Champion.after", _untested, Case("Hopper-v5", 50_000)),
     "standing atoms": ("fitted.value_gradient._RENEWAL", 10**6, Case("Walker2d-v5", 20_000, 3)),
     "resting": ("rehearsal.model_based._RESTING", 1, Case("Pendulum-v1", 8000)),
-    "emphasis": ("parts.rows._RARE_SHARE", 0, _SWING),
+    "emphasis": ("parts.rows._RARE_SHARE", 0, _RARE),
     "fresh starts": ("rehearsal.model_based._PATIENCE", 10**6, _SWING),
     "the bonus": ("rehearsal.model_based._searching", lambda _: 0.0, Case(_CAR, 15_000, 3)),
     "strides": ("model.validation._STRAIGHT", -1, _FINE),
@@ -60,8 +61,8 @@ PARTS = {
     "scaled steps": ("rehearsal.model_based._LEAST_SCALE", 1, Case("motor", 3000)),
     "held-out stretches": ("model.regression._RUN", 1, Case("motor", 3000)),
     "the short horizon": ("rehearsal.contest._RIVAL_SHARE", 10**6, _MOTOR),
-    "shrinking": ("model.regression._SIGNIFICANT", 0, _SLOW),
-    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, _BRIEF),
+    "shrinking": ("model.regression._SIGNIFICANT", 0, Case("motor", 1000)),
+    "constraints": ("model.model.Constraints.enforced", lambda _, x: x, _POLE),
 }
 GROUPS = {
     "plants": [Case(name, 3000) for name in plants.PLANTS],
@@ -94,10 +95,11 @@ GROUPS = {
     "ablations": [
         *(part[2]._replace(without=name) for name, part in PARTS.items()),
         PARTS["the handover"][2],
-        *(_BRIEF, _SWING, _SLOW),
-        # Where a part might be expected to gain, and does not.
-        _MOTOR._replace(without="shrinking"),
-        Case(_SPARSE[-1], 25_000, 3, "emphasis"),
+        *(_BRIEF, _SWING, _SLOW, _RARE),
+        # Where a part might be expected to gain, and gains little or nothing.
+        *(x._replace(without="shrinking") for x in (_MOTOR, _SLOW, _POLE, Case(_DOUBLE, 2500))),
+        *(x._replace(without="emphasis") for x in (_SWING, _POLE)),
+        *(x._replace(without="constraints") for x in (_BRIEF, Case(_DOUBLE, 2500))),
     ],
 }
 

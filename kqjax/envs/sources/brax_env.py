@@ -134,7 +134,8 @@ def _adapter() -> type:
             try:
                 shapes = jax.eval_shape(lambda: self.reset_env(jax.random.key(0), params)[0])
             except Exception as error:
-                hint = '. Brax needs pip install "mujoco<4"' * ("MjModel" in str(error))
+                cure = ". Brax needs MuJoCo 3: install the extra brax in a new virtual environment"
+                hint = cure * ("MjModel" in str(error))
                 raise InputError(
                     f"the environment's reset fails: {first_line(error)}{hint}"
                 ) from error

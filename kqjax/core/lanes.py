@@ -5,6 +5,7 @@ whole carry on every trip. The functions here give all the lanes of a ``vmap`` o
 rare work stays rare. They need no axis name, so a plain ``jax.vmap`` gets the benefit.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,14 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+
+# Lets XLA compile the training loop into one function, in place of some eighty small calls a step.
+ONE_FUNCTION = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+
+
+def loops_are_fused() -> bool:
+    """Whether a loop on a CPU is one function, as after ``tune_cpu``."""
+    return ONE_FUNCTION in os.environ.get("XLA_FLAGS", "")
 
 
 @custom_vmap

@@ -6,11 +6,10 @@ import os
 import jax
 
 from kqjax.core.errors import InputError
+from kqjax.core.lanes import ONE_FUNCTION
 from kqjax.core.settings import number
 from kqjax.engines.cache import keep_compiled_programs
 
-# Lets XLA compile the training loop into one function, in place of some eighty small calls a step.
-_ONE_FUNCTION = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 # Unrolled loops take longer to compile, and here also to run.
 _ROLLED = "xla_cpu_disable_loop_unrolling=1"
 
@@ -52,7 +51,7 @@ def tune_cpu(cores: int | None = None, *, cache: bool = True) -> None:
     if cache:
         keep_compiled_programs()
     if "xla_backend_extra_options" not in flags:
-        ours = f"--xla_backend_extra_options={_ONE_FUNCTION},{_ROLLED}"
+        ours = f"--xla_backend_extra_options={ONE_FUNCTION},{_ROLLED}"
         os.environ["XLA_FLAGS"] = f"{flags} {ours}".strip()
 
 

@@ -137,13 +137,15 @@ def test_a_near_pair_on_a_drifted_factor_does_not_corrupt_it():
         assert g.order <= f.order
 
 
-@pytest.mark.parametrize("shape", [(400,), (3, 400)])
-def test_strips_give_the_two_products(float64, shape):
+@pytest.mark.parametrize(("batch", "fused"), [((), False), ((), True), ((3,), True)])
+@pytest.mark.parametrize(("size", "rows"), [(400, 257), (133, 133)])
+def test_strips_give_the_two_products(float64, monkeypatch, batch, fused, size, rows):
+    monkeypatch.setattr(strips, "loops_are_fused", lambda: fused)
     rng = np.random.default_rng(0)
-    root, k = np.tril(rng.normal(size=(400, 400))), rng.normal(size=shape)
-    root[257:] = 0
-    cut = strips.renew(strips.cut(jnp.zeros((400, 400))), jnp.array(root), 257)
-    y, b = jax.jit(strips.project)(0 * root, cut, k, 257)
+    root, k = np.tril(rng.normal(size=(size, size))), rng.normal(size=(*batch, size))
+    root[rows:] = 0
+    cut = strips.renew(strips.cut(jnp.zeros((size, size))), jnp.array(root), rows)
+    y, b = jax.jit(lambda *x: strips.project(*x))(0 * root, cut, k, rows)
     np.testing.assert_allclose(y, k @ root.T, atol=1e-9)
     np.testing.assert_allclose(b, k @ root.T @ root, atol=1e-9)
 

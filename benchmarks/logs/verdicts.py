@@ -17,7 +17,7 @@ import kqjax
 from benchmarks.support import common, recording, yardsticks
 from benchmarks.tasks import plants
 
-FIRST_SEED, ROWS, LONG_LOG = 260, 3000, 20_000
+FIRST_SEED, ROWS, LONG_LOG = 270, 3000, 20_000
 # A PI's strength, the noise on its actions, and the share of the rows.
 LOGGERS = {
     "weak PI": (0.15, 0.05, 1),

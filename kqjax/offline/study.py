@@ -20,6 +20,7 @@ from kqjax.offline.verdict import Evidence, Verdict
 from kqjax.policies.policy import Policy
 
 _EXPLOITABLE = 0.1  # from this error of the model on, a clone is surer than what rehearsal finds
+_ROUGH = 0.01  # a misfit on held-out steps. Smooth plants have none, and a hopper twice this
 _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
 _FLATTERY = 0.25  # of the logger's mean shortfall from its best reward
@@ -83,7 +84,7 @@ class Study:
         gains = [verdict.gains(*x[:2])[0].min() for x in evidence]
         margin = gains[1] - evidence[1].slack - gains[0]
         trusted = self.model_error <= _EXPLOITABLE and not obstacles
-        trusted = trusted and self._reward_is_predictable()
+        trusted = trusted and self._reward_is_predictable() and not self._may_miss_failures
         keeps_the_clone = copied and not (trusted and margin > _WORTH_THE_RISK)
         policy, origin = (clone, "clone") if keeps_the_clone else (best, "rehearsal")
         return policy, losses, obstacles, origin
@@ -100,6 +101,11 @@ class Study:
         evidence = self._evidence(policy)
         if origin != "rehearsal":  # then nothing has sought the reward's errors out
             evidence = evidence._replace(reward_error=0.0)
+        elif self._may_miss_failures:
+            obstacles.append(
+                "its model misses sudden changes, such as contacts, and episodes can fail. Try the "
+                "controller where a failure does no harm"
+            )
         return verdict.judge(evidence, obstacles, remarks + _unmoved(self.log))
 
     def pictures(self, policy: Policy) -> dict[str, np.ndarray]:
@@ -165,6 +171,11 @@ class Study:
             f"readings that stand still, such as set points, change only {count - 1} time(s), so "
             "other values of them may go badly. Log more of them, or state the goal"
         ]
+
+    @cached_property
+    def _may_miss_failures(self) -> bool:
+        """The model's error is a median, blind to a few large ones, of which one can be fatal."""
+        return bool(self.log.terminated.any() and trials.misfit(self.judges[0]) > _ROUGH)
 
     @cached_property
     def _reward_errors(self) -> np.ndarray:

@@ -108,5 +108,13 @@ def as_logged(world: Plant, course: Course) -> tuple[Trial, Array, Array]:
     return _cut(logged, course.lengths), predicted, error
 
 
+@plainly_jitted
+def misfit(world: Plant) -> Array:
+    """The model's one-step error on the world's own rows, beyond what noise explains."""
+    return validation.misfit(
+        world.model, world.setting.plant_rows(world.rows), world.rows.used // 2
+    )
+
+
 def _at(world: Plant, rows: Array) -> Place:
     return Place(world.rows.steps.obs[rows], world.histories[rows], rows)

@@ -16,14 +16,14 @@ NAMES = {"observations": ["x"], "actions": ["u"], "episode": "run"}
 SMALL = {"capacity": 32, "sweeps": 10, "discount": 0.9}
 
 
-def weak_logger(noise=0.1, gain=0.2):
+def weak_logger(noise=0.1, gain=0.2, knock=0.0):
     rng, rows = np.random.default_rng(0), []
     for run in range(50):
         x = rng.uniform(-1, 1)
         for _ in range(20):
             u = np.clip(noise * rng.normal() - gain * x, -1, 1)
             rows.append((run, x, u, -(x**2)))
-            x += 0.5 * u
+            x += 0.5 * u - knock * x * (len(rows) % 47 == 0)
     return pd.DataFrame(rows, columns=["run", "x", "u", "r"])
 
 
@@ -70,6 +70,20 @@ def test_a_good_loggers_few_transients_are_not_passed_over(tmp_path):
     report = fitted(weak_logger(noise=0.02, gain=2), tmp_path, reward="r")[1]["verdict"]
     assert report["outcome"] != "better"
     assert report["policy_return"] == pytest.approx(report["logger_return"], rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_rare_large_errors_forbid_a_promise_where_episodes_can_fail(tmp_path):
+    def report(noise, knock):
+        frame = weak_logger(noise, knock=knock).assign(failed=np.arange(1000) % 200 == 19)
+        return fitted(frame, tmp_path, reward="r", terminal="failed")[1]
+
+    smooth, knocked, random = report(0.05, 0), report(0.05, 0.5), report(0.5, 2)
+    assert (smooth["origin"], smooth["verdict"]["outcome"]) == ("rehearsal", "better")
+    assert knocked["verdict"]["model_error"] < 0.1 and knocked["origin"] == "clone"
+    assert (random["origin"], random["verdict"]["outcome"]) == ("rehearsal", "unknown")
+    assert "misses sudden changes" in random["warnings"][0]
 
 
 def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():

@@ -21,7 +21,7 @@ from kqjax.rkhs.expansion import blank
 from kqjax.rkhs.kernels import Matern
 
 ACTIONS, COUNT, LENGTH = Domain("r", (-1.0,), (1.0,)), 1000, 25
-fit = jax.jit(models.fit)
+fit, checked_fit = jax.jit(models.fit), jax.jit(validation.checked_fit)
 
 
 def random_network(size, atoms, outputs, seed=0):
@@ -118,8 +118,11 @@ def test_the_model_predicts_steps_that_it_has_not_seen(world):
 
 
 def test_the_step_before_is_used_only_where_it_tells_something(world):
-    assert not world.model.dynamics.optional[:, :2].any()
-    model = fit(world.model, logged(0, hidden=True), jax.random.key(0))[0]
+    # Where a fit is all but exact, rounding may let the step before in. The check takes it out.
+    model = checked_fit(world.model, logged(0), jax.random.key(0))[0]
+    assert not model.dynamics.optional[:, :2].any()
+    assert world.model.dynamics.gain.max() < 1e-4
+    model = checked_fit(model, logged(0, hidden=True), jax.random.key(0))[0]
     assert model.dynamics.gain[1] > 0.2
     assert validation.errors(world.model, logged(1, hidden=True), jnp.arange(128)).one_step > 0.2
     assert validation.errors(model, logged(1, hidden=True), jnp.arange(128)).one_step < 0.03

@@ -24,6 +24,14 @@ settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The programs of earlier releases are never edited, so they get their mark here."""
+    for item in items:
+        if item.path.name.startswith("test_release"):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Without optimization, compiling takes half the time again, and running twice as long."""
     quick = COMPILE_BOUND.search(item.nodeid) is not None

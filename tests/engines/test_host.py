@@ -106,6 +106,7 @@ def test_an_exception_in_a_worker_is_raised_after_saving(two_cores, monkeypatch,
     assert kqjax.resume(tmp_path, env=Flaky).metrics["step"].tolist() == [[200, 400, 600]] * 3
 
 
+@pytest.mark.slow
 def test_a_workers_own_exception_and_warning_arrive_whole(two_cores, tmp_path):
     with (
         pytest.warns(Worn, match="the pump has run for 9 hours"),
@@ -123,6 +124,7 @@ def test_an_exception_that_cannot_be_pickled_keeps_its_message():
     assert (type(rebuilt), str(rebuilt)) == (Tripped, str(error))
 
 
+@pytest.mark.slow
 def test_a_worker_that_exits_is_named_by_its_seeds(two_cores, tmp_path):
     config = kqjax.configure(Fragile, env_params={"exits": True}, **QUICK, checkpoint_seconds=0)
     with pytest.raises(RuntimeError, match=r"trained seed\(s\) 4, 6 ended") as caught:
@@ -131,6 +133,7 @@ def test_a_worker_that_exits_is_named_by_its_seeds(two_cores, tmp_path):
     assert kqjax.load_run(tmp_path).summary["step"] == 200
 
 
+@pytest.mark.slow
 def test_workers_get_jaxs_options_and_the_checked_cache(two_cores, monkeypatch, tmp_path):
     monkeypatch.setattr(Store, "in_use", Store(tmp_path))
     usual = jax.config.jax_compilation_cache_dir
@@ -152,7 +155,7 @@ def test_a_worker_keeps_its_seeds_however_much_its_memory_grows(two_cores):
 def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, monkeypatch):
     monkeypatch.setattr(probes.Homing, "push", lambda self, action: -action[0])
     with pytest.warns(kqjax.TrainingWarning, match="it behaves differently there"):
-        run = kqjax.train(kqjax.configure("probes:Homing", **QUICK), seeds=2)
+        run = kqjax.train(kqjax.configure("probes:Homing", **QUICK | {"capacity": 64}), seeds=2)
     assert final_miss(run.policy(1), Homing()) < 0.15
 
     held = Homing(0.5)

@@ -78,6 +78,7 @@ def test_a_store_sees_any_flipped_bit_and_drops_what_was_used_longest_ago(tmp_pa
     assert [store.get(key) for key in "abc"] == [b"a", None, b"c" * 30]
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_and_may_be_damaged_unusable_or_off(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = """

@@ -117,6 +117,7 @@ class Rescaled(Pendulum):
         return spaces.Box(-high, high, (3,)) if self.bounded else spaces.Box(-np.inf, np.inf, (3,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "bounded"),
     [("least-squares", True), ("least-squares", False), ("learned-metric", True)],

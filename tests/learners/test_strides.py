@@ -33,6 +33,7 @@ def fitted(rate=0.3, noise=0.0, knocks=0.0, is_late=False, reach=1.0):
     return World.of(model, rows, residuals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "stride"), [(0.5, 1), (0.075, 3), (0.01, 6)])
 def test_the_stride_is_as_long_as_the_plant_moves_straight(rate, stride):
     """A straight line misses the end of k steps by about (k − 1) rate / 2 of the way."""

@@ -143,6 +143,7 @@ def test_atoms_stand_while_few_rows_are_new_and_late_rounds_keep_the_metric_and_
     assert [count == 48 for count in shared(48)] == [0, 0, 0, 1, 0, 1, 0, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"num_envs": 4, "forget_beyond": np.inf}])
 def test_the_gram_matrix_that_rounds_add_to_is_that_of_their_rows(settings):
     counts = []
@@ -155,6 +156,7 @@ def test_the_gram_matrix_that_rounds_add_to_is_that_of_their_rows(settings):
     assert counts[-2:] in ([880, 1080], [1080, 880]), "a full buffer leaves room for a round"
 
 
+@pytest.mark.slow
 def test_a_dictionary_that_grows_gets_new_atoms_for_its_size():
     sizes = {"steps": 1000, "capacity": 40, "forget_beyond": np.inf}
     config = kqjax.configure(LinearQuadratic, rule="value-gradient", **sizes)

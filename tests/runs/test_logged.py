@@ -21,6 +21,7 @@ def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():
     assert policy.value(jnp.array([0, 0, 100.0])) <= np.quantile(policy.q(obs, action), 0.25)
 
 
+@pytest.mark.slow
 def test_logged_discrete_actions():
     rng = np.random.default_rng(0)
     obs, action = rng.uniform(-1, 1, 500), rng.integers(1, 3, 500)
@@ -90,6 +91,7 @@ def test_from_a_csv_file_to_every_command(command, tmp_path):
     assert "holds a fit" in command("resume", "rig", code=2)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [-2.0, 0.0, 0.5])
 def test_the_estimate_of_any_function_is_near_its_true_return(gain):
     log = kqjax.read_log(homing_log(), **COLUMNS)

@@ -32,6 +32,7 @@ def fitted(frame, folder, **names):
     return policy, json.loads((folder / "fit.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::kqjax.TrainingWarning")
 def test_a_weak_logger_is_beaten_by_about_what_is_said(tmp_path):
     frame = weak_logger()

@@ -12,6 +12,8 @@ from benchmarks.support import boards
 from kqjax.envs.spaces import Numbers
 from kqjax.storage.export import footprint, tables_of
 
+pytestmark = pytest.mark.slow
+
 CASES = [(kind, name, None) for kind in controllers.KINDS for name in controllers.SPACES]
 CASES += [("actor", "one", memory) for memory in controllers.MEMORIES]
 

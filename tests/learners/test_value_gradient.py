@@ -106,16 +106,18 @@ def test_a_counterfactual_steps_gradient_is_that_of_its_own_return():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_it_steers_with_several_actuators_though_its_first_episodes_run_far_off():
+    """Medians, since one seed's course depends on the processor's rounding."""
     config = kqjax.configure(
         Puck, rule="value-gradient", steps=8000, capacity=256, eval_every=8000, eval_episodes=30
     )
-    run = kqjax.train(config)
-    assert run.metrics["eval_return"][0, -1] > -3
-    first, second = run.policy()([0.8, 0.8, 0, 0])
+    runs = [kqjax.train(config, seeds=[seed]) for seed in range(3)]
+    assert np.median([run.metrics["eval_return"][0, -1] for run in runs]) > -3
+    first, second = np.median([run.policy()([0.8, 0.8, 0, 0]) for run in runs], axis=0)
     assert first > 0.5 and second < 25
-    smaller = run.policy().compress(atoms=40)
-    assert kqjax.evaluate(smaller, Puck, episodes=30).mean() > -6
+    smaller = [run.policy().compress(atoms=40) for run in runs]
+    assert np.median([kqjax.evaluate(x, Puck, episodes=30).mean() for x in smaller]) > -6
 
 
 def rounds(**settings):

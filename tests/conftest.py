@@ -6,8 +6,9 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source lines, for profilers
 # Compiling is most of the tests' time. These halve it, and cost a little speed afterwards.
-QUICK_COMPILER = "--xla_backend_optimization_level=1"
+QUICK_COMPILER = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 if metadata.version("jaxlib").startswith("0.10."):
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
@@ -17,8 +18,10 @@ import pytest
 from hypothesis import settings
 
 COMPILE_BOUND = re.compile(
-    r"/(storage/|envs/|test_(release|batching|host|parallel|model_based|verdicts))"
+    r"/(storage/|envs/|test_(release|batching|host|parallel|system|verdicts"
+    r"|model_based|handover|least_squares|value_gradient))"
 )
+gc.set_threshold(200_000)  # tracing makes millions of objects
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

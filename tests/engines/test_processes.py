@@ -84,7 +84,7 @@ def wait_for_save(process, folder, saves):
 @pytest.mark.parametrize(
     "source",
     [
-        "paper-12 --steps 200000 --set eval_every=2000 buffer_size=5000 capacity=32",
+        "paper-12 --steps 100000 --set eval_every=1000 buffer_size=5000 capacity=32",
         "pendulum --set sweeps=20 fit_every=50 eval_every=50 eval_episodes=2 capacity=96 "
         "novelty=0.3",
     ],

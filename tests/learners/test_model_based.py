@@ -22,6 +22,7 @@ def trained(env, **settings):
     return run, " | ".join(run.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_it_learns_resumes_and_gives_a_whole_policy(tmp_path):
     config = kqjax.configure(Homing, **SHORT)
     kqjax.train(config, out=tmp_path / "a", callback=lambda row: True)

@@ -93,6 +93,7 @@ def points(folder, tag):
     return found
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_the_metrics_and_loses_those_of_an_overwritten_run(command, tmp_path):
     train = "train probes:Chain --steps 400 --set capacity=16 --tensorboard --out a --overwrite"
     command(*shlex.split(train), "--seeds", 2)

@@ -84,6 +84,7 @@ def two_cores(monkeypatch):
 @pytest.mark.parametrize(
     ("fails_at", "kept"), [(333, 313), (430, 400)], ids=["training", "evaluation"]
 )
+@pytest.mark.slow
 def test_a_simulators_exception_loses_no_finished_step(fails_at, kept, tmp_path):
     settings = QUICK | {"held_out_steps": 0}
     with pytest.raises(ConnectionError, match="saved every finished step"):

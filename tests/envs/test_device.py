@@ -138,6 +138,7 @@ class Nested(Chain):
         )
 
 
+@pytest.mark.slow
 def test_nested_spaces_and_any_type_of_state_are_saved_and_resumed(tmp_path):
     env = Nested()
     config = kqjax.configure(

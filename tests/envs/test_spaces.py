@@ -101,6 +101,7 @@ class Panel(Homing):
 
 
 @pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
+@pytest.mark.slow
 def test_a_policy_speaks_the_environments_own_form_after_saving_too(rule, tmp_path):
     kqjax.train(kqjax.configure(Panel, **QUICK | LONGER | {"rule": rule}), out=tmp_path)
     kqjax.save_policy(kqjax.load_policy(tmp_path), tmp_path / "p.npz")

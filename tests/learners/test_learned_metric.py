@@ -152,6 +152,7 @@ def test_the_default_rule(given, rule):
 
 
 @pytest.mark.parametrize(("settle_after", "fresh_rounds"), [(0.75, 7), (1, 10)])
+@pytest.mark.slow
 def test_late_rounds_keep_the_metric_and_the_atoms(settle_after, fresh_rounds):
     sizes = {"steps": 2000, "fit_every": 200, "capacity": 40, "relative_budget": 0}
     config = kqjax.configure("CartPole-v1", **sizes, settle_after=settle_after)

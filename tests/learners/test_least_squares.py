@@ -95,6 +95,7 @@ def test_compression_keeps_its_promise():
 
 
 @pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+@pytest.mark.slow
 def test_cartpole_with_automatic_settings():
     config = kqjax.configure("CartPole-v1", rule="least-squares", steps=6000, capacity=256)
     assert kqjax.evaluate(trained(config).policy, config, episodes=20).mean() > 300

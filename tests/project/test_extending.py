@@ -57,6 +57,7 @@ def test_a_new_rule(monkeypatch, tmp_path):
         kqjax.configure(config, multiple=0)
 
 
+@pytest.mark.slow
 def test_a_new_kernel(monkeypatch, tmp_path):
     monkeypatch.setitem(KERNELS, "cauchy", Cauchy)
     settings = {"bandwidth": [0.2, 2, 2], "regularizer": 1e-3, "discount": 0.5, "capacity": 96}

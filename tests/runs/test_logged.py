@@ -104,6 +104,7 @@ def test_the_estimate_of_any_function_is_near_its_true_return(gain):
     assert found.interval[0] <= true <= found.interval[1] < found.interval[0] + 1
 
 
+@pytest.mark.slow
 def test_an_estimate_beyond_the_log_comes_with_a_warning():
     log = kqjax.read_log(homing_log(reach=0.1), **COLUMNS)
     with pytest.warns(kqjax.TrainingWarning, match="the log has little to say"):

@@ -161,6 +161,7 @@ def test_a_full_dictionary_is_reported():
 
 
 @pytest.mark.parametrize("rule", ["learned-metric", "semi-gradient"])
+@pytest.mark.slow
 def test_a_gymnasium_object_learns_and_resumes_in_mid_episode(rule, tmp_path):
     env = HostChain()
     config = kqjax.configure(

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from kqjax.runs.train import train as train
     from kqjax.storage.export import save_policy as save_policy
 
+__version__ = "0.1.0"
+
 _HOMES = {
     "Config": "config.config",
     "InputError": "core.errors",

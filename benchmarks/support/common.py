@@ -172,8 +172,14 @@ def _processor() -> str:
     return platform.processor()
 
 
+def stored(folder: Path, name: str) -> dict[str, Any]:
+    path = folder / f"{name}.json"
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
 def save(folder: Path, name: str, results: dict[str, Any]) -> None:
-    """Write ``results`` with the machine, one entry a line."""
+    """Write ``results`` with the machine, one entry a line. The file's other entries stay."""
+    results = {k: x for k, x in stored(folder, name).items() if k != "machine"} | results
     machine = describe_machine() | {
         "processor": _processor(),
         "cores": os.cpu_count(),

@@ -39,8 +39,12 @@ class DeviceEngine:
         self.clock, self._alias = Clock(shelf), shelf.alias if shelf else "all_waves"
         if batching == "auto":
             batching = "sequential" if devices[0].platform == "cpu" else "vmap"
-        if saved and len(set(saved["step"].tolist())) > 1 and not self._plan.in_blocks:
+        if saved and len(set(saved["step"].tolist())) > 1 and self._plan.loop == "stepwise":
             batching = "sequential"  # saved between two stops; this loop needs a wave in step
+        plans = work.plans
+        if batching == "vmap" and self._plan.loop == "auto":
+            plans = [plan.replace(loop="blocks") for plan in plans]
+        self._plan = plans[0]
         self._mesh = Mesh(np.array(devices), ("seeds",))
         self._capacity = (
             states.saved_capacity(saved) if saved else self._plan.rule.approximator.capacity
@@ -53,11 +57,12 @@ class DeviceEngine:
         self._wave = math.ceil(lanes / waves)
         self._lanes = waves * self._wave
         self.layout = {"batching": batching, "devices": len(devices), "wave": self._wave}
+        self.layout["loop"] = "blocks" if self._plan.in_blocks else "stepwise"
 
         # Spare lanes copy the last job, and are marked as stopped so that they do no work.
         index = np.arange(self._lanes * len(devices))
         source, spare = np.minimum(index, self._jobs - 1), index >= self._jobs
-        self._plans = self._place(engine.stacked([work.plans[job] for job in source]))
+        self._plans = self._place(engine.stacked([plans[job] for job in source]))
         if saved:
             state = jax.tree.map(
                 lambda x: x[source], states.unflatten(self._plan, saved, self._capacity)

@@ -42,12 +42,14 @@ class HostEngine:
             work.evaluation.held_out_steps,
         )
         fits = memory.largest_wave(plan, capacity, count, free, held_out)
-        cores = process.usable_cores() if jax.default_backend() == "cpu" and task.make else 1
-        wanted = min(cores, fits, int(free // (2 * _WORKER_BYTES)))
+        # Workers use the CPU, since an accelerator would serve their single steps one at a time.
+        on_the_host = memory.on_the_host(work.memory_gb)
+        cores = process.usable_cores() if task.make else 1
+        wanted = min(cores, fits, int(on_the_host // (2 * _WORKER_BYTES)))
 
         self.clock, self._count = Clock(), count
         several = plan.rule.environments > 1  # which have the cores to themselves
-        self._workers = _hire(work, task, wanted, free) if wanted > 1 and not several else []
+        self._workers = _hire(work, task, wanted, on_the_host) if wanted > 1 and not several else []
         self._here = None if self._workers else (VectorSeeds if several else HostSeeds)(work, free)
         self.clock.compile_seconds = self._here.clock.compile_seconds if self._here else 0.0
         self.layout = {"batching": "sequential", "devices": len(self._workers) or 1, "wave": 1}

@@ -37,13 +37,15 @@ def free_bytes(devices: list[Any], limit_gb: float | None) -> float:
     local = [device for device in devices if device.process_index == jax.process_index()]
     sharers = max(len(local), 1) if devices[0].platform == "cpu" else 1
     stats = local[0].memory_stats() if local else None
+    if limit_gb is None and stats and "bytes_limit" in stats:
+        return hosts.least(0.9 * (stats["bytes_limit"] - stats["bytes_in_use"]))
+    return hosts.least(on_the_host(limit_gb) / sharers)
+
+
+def on_the_host(limit_gb: float | None) -> float:
     if limit_gb is not None:
-        free = limit_gb * GB
-    elif stats and "bytes_limit" in stats:
-        free = 0.9 * (stats["bytes_limit"] - stats["bytes_in_use"])
-    else:
-        free = 0.8 * min([psutil.virtual_memory().available, *cgroup_room(Path("/"))])
-    return hosts.least(free / sharers)
+        return limit_gb * GB
+    return 0.8 * min([psutil.virtual_memory().available, *cgroup_room(Path("/"))])
 
 
 def cgroup_room(root: Path) -> list[int]:

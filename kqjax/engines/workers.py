@@ -30,11 +30,15 @@ from kqjax.engines.process import tune_cpu
 from kqjax.envs.host import HostEnv
 from kqjax.envs.task import HostTask
 
-_ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+_ON_A_CORE = dict.fromkeys(("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+_ON_A_CORE["JAX_PLATFORMS"] = "cpu"
 # Or loky would replace a worker that has grown by 300 MB, and its seeds would be lost.
 _MAY_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 # These say where programs run and are kept, which a worker decides for itself. It takes all others.
-_OWN_OPTIONS = ("jax_num_cpu_devices", "jax_cpu_enable_async_dispatch", "jax_default_device")
+_OWN_OPTIONS = (
+    *("jax_num_cpu_devices", "jax_cpu_enable_async_dispatch"),
+    *("jax_default_device", "jax_platforms"),
+)
 _seeds: list[HostSeeds] = []  # in a worker, its own
 
 
@@ -44,7 +48,7 @@ class Worker:
         options = {k: x for k, x in jax.config.values.items() if k not in _OWN_OPTIONS}
         setup = (os.getpid(), options, Store.in_use and Store.in_use.folder)
         self._pool = loky.ProcessPoolExecutor(
-            1, initializer=_set_up, initargs=setup, env=_ONE_THREAD | _MAY_GROW
+            1, initializer=_set_up, initargs=setup, env=_ON_A_CORE | _MAY_GROW
         )
 
     def start(self, work: bytes, free: float) -> Future:

@@ -1,6 +1,8 @@
 """Stepping a gymnax environment inside compiled code."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,9 @@ from kqjax.core.lanes import when
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Numbers
 from kqjax.envs.task import DeviceTask, Task
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -23,6 +28,18 @@ class Outcome(NamedTuple):
     obs: Array  # the same, or the start of the next episode
 
 
+def _precisely(function: Callable[P, T]) -> Callable[P, T]:
+    """By default a GPU would take an environment's products in TF32, with three digits."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **options: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return precise
+
+
+@_precisely
 def reset(task: DeviceTask, params: Any, key: Array) -> tuple[Array, Any]:
     """An observation's code, and the environment's state with firm dtypes.
 
@@ -38,6 +55,7 @@ def reset(task: DeviceTask, params: Any, key: Array) -> tuple[Array, Any]:
     return observe(task, obs), _like(state, stepped)
 
 
+@_precisely
 def move(task: DeviceTask, params: Any, key: Array, state: Any, code: Array) -> tuple[Any, Outcome]:
     """Take the action ``code``. If the episode ends, the state is of no further use."""
     if task.memory:
@@ -63,10 +81,13 @@ def step(
     if not _is_plain(task.env):
         return state, outcome
 
+    @_precisely
     def restart(_: Any) -> tuple[Array, Any]:
         obs, fresh = task.env.reset_env(keys[1], params)
         return observe(task, obs), _like(fresh, state)
 
+    # A physics engine's reset takes as long as its step, which is worth a wait for the host.
+    branch = when if getattr(task.env, "has_a_costly_reset", False) else branch
     obs, state = branch(outcome.terminated | outcome.truncated, restart, (outcome.obs, state))
     return state, outcome._replace(obs=obs)
 

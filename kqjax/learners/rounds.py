@@ -87,8 +87,8 @@ class InRounds(Rule):
 
     @property
     def workspace(self) -> int:
-        # The features and the next states' kernels, and the candidate atoms' kernels.
-        return 2 * (self.rows + BLOCK) + 8 * self.fit_every
+        # The rows' kernels, their features, the next states' kernels, and the candidate atoms'.
+        return 3 * (self.rows + BLOCK) + 8 * self.fit_every
 
     def spacing(self, step: Array) -> Array | int:
         """In periods, between the rounds around ``step``. It may grow, as a round's cost does."""

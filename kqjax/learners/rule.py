@@ -185,6 +185,10 @@ class Rule(Settings):
         """
         return agent
 
+    def catch_up_once(self, agent: Agent) -> Agent:
+        """A fixed share of that work, with no branch. ``due`` stays set while some is left."""
+        return agent
+
     def until_due(self, step: Array) -> Array:
         """The number of steps to the next call of ``consolidate``, once the warm-up is over."""
         return self.period - step % self.period

@@ -13,7 +13,7 @@ the plain loop goes on with what is left of the budget. Either way, the removals
 Algorithm 2, in its order.
 
 R stays lower triangular, since new atoms go after the last one. So the expansion must come from
-``catch_up`` or ``refresh``, or be empty.
+``catch_up`` or ``in_order``, or be empty. Without strips, ``absorb`` itself takes any root.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from jax.typing import ArrayLike
 
 from kqjax.core.lanes import lane_max, repeat, when_any
 from kqjax.rkhs import factor, strips
-from kqjax.rkhs.expansion import KernelExpansion, kernel_row
+from kqjax.rkhs.expansion import KernelExpansion, kernel_row, refresh
 from kqjax.rkhs.komp import prune
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.strips import Strips
@@ -70,6 +70,12 @@ def catch_up(f: KernelExpansion, deferred: Deferred, limit: ArrayLike) -> Kernel
     used = extent(f)
     ragged = (used + len(deferred.points) > f.capacity) | (used - f.order > 1 + f.order // 32)
     return when_any(ragged, lambda g: _packed(g, ragged), f)
+
+
+def in_order(f: KernelExpansion) -> KernelExpansion:
+    """With a lower triangular root and no gaps, if ``lockstep.trip`` has left it otherwise."""
+    mixed = jnp.triu(f.root, 1).any()
+    return when_any(mixed, lambda g: _packed(refresh(g, mixed), mixed), f)
 
 
 def extent(f: KernelExpansion) -> Array:

@@ -240,7 +240,8 @@ def from_atoms(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> Kerne
     """Exactly these atoms. Factorized in float64, since float32 may fail on a whole K."""
     order = len(weights)
     f = blank(jax.tree.map(lambda x: jnp.asarray(x, float), kernel), max(order, 1))
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    able = jax.local_devices(backend="cpu")[0] if jax.default_backend() == "tpu" else None
+    with jax.enable_x64(True), jax.default_device(able):
         gram = np.asarray(_gram(*jax.tree.map(lambda x: np.asarray(x, float), (kernel, points))))
     root = np.linalg.inv(np.linalg.cholesky(gram + factor.jitter(f.root.dtype) * np.eye(order)))
     if not order:

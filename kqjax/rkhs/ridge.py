@@ -1,4 +1,8 @@
-"""The parts of a ridge regression on many rows, taken a block at a time."""
+"""The parts of a ridge regression on many rows.
+
+A CPU takes them a block at a time, and skips the blocks that are not yet filled. An accelerator
+would wait for the host after each block, so it takes all of them in one product.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -13,7 +17,7 @@ from kqjax.core.lanes import lane_by_lane, lane_max
 from kqjax.rkhs.products import dot
 
 T = TypeVar("T")
-BLOCK = 256  # rows worked on at once; blocks not yet filled cost nothing
+BLOCK = 256  # rows
 
 
 def in_blocks(rows: Array) -> Array:
@@ -35,7 +39,11 @@ def map_blocks(function: Callable[[Array], Array], blocks: Array, count: Array) 
     """``function`` of each block that holds some of the first ``count`` rows, and else zeros."""
     shape = jax.eval_shape(function, blocks[0]).shape
     blank = jnp.zeros((len(blocks), *shape))
-    return over_blocks(count, lambda i, x: put(x, i, function(blocks[i])), blank)
+    starts = BLOCK * jnp.arange(len(blocks)).reshape(-1, *(1 for _ in shape))
+    return lax.platform_dependent(
+        cpu=lambda: over_blocks(count, lambda i, x: put(x, i, function(blocks[i])), blank),
+        default=lambda: jnp.where(starts < count, jax.vmap(function)(blocks), 0),
+    )
 
 
 def factorize(gram: Array, ridge: Array | float, live: Array) -> Array:
@@ -85,8 +93,15 @@ def design(
         features = strips.features(up_to(count, i, kernels(i)))
         return put(carry[0], i, features), strips.plus(carry[1], features)
 
+    def at_once() -> tuple[Array, list[Array]]:
+        k = jax.vmap(lambda i: up_to(count, i, kernels(i)))(jnp.arange(blocks))
+        features = strips.features(k.reshape(-1, len(root)))
+        return features.reshape(k.shape), strips.plus(strips.zeros(), features)
+
     start = (jnp.zeros((blocks, BLOCK, len(root))), strips.zeros())
-    features, sums = over_blocks(count, add_block, start)
+    features, sums = lax.platform_dependent(
+        cpu=lambda: over_blocks(count, add_block, start), default=at_once
+    )
     return features, strips.joined(sums)
 
 
@@ -134,8 +149,11 @@ def times(matrix: Array, right: Array, count: Array) -> Array:
 
 
 def moment(matrix: Array, targets: Array, count: Array) -> Array:
-    """``matrixᵀ @ targets``, for a matrix in blocks."""
+    """``matrixᵀ @ targets``, for a matrix in blocks that is zero past ``count`` rows."""
     # Transposed before the loop: within it, XLA's CPU backend would take a 20 times slower product.
     blocks = jnp.moveaxis(in_blocks(targets), 1, -1)
     blank = jnp.zeros(targets.shape[1:] + matrix.shape[2:])
-    return over_blocks(count, lambda i, x: x + dot(blocks[i], matrix[i]), blank).T
+    return lax.platform_dependent(
+        cpu=lambda: over_blocks(count, lambda i, x: x + dot(blocks[i], matrix[i]), blank),
+        default=lambda: dot(targets.T, matrix.reshape(-1, matrix.shape[-1])[: len(targets)]),
+    ).T

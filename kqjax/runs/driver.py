@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kqjax import __version__
 from kqjax.config.config import Config
 from kqjax.config.configure import assemble
 from kqjax.core.errors import TrainingWarning, WorkerExit
@@ -171,10 +172,8 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 
 def describe_machine() -> dict[str, Any]:
     return {
-        "versions": {
-            name: metadata.version(name)
-            for name in ("kqjax", "jax", "jaxlib", "gymnax", "gymnasium", "numpy")
-        },
+        "versions": {"kqjax": __version__}
+        | {x: metadata.version(x) for x in ("jax", "jaxlib", "gymnax", "gymnasium", "numpy")},
         "platform": jax.default_backend(),
         "device_kind": jax.devices()[0].device_kind,
         "processes": jax.process_count(),

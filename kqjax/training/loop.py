@@ -1,8 +1,9 @@
 """Act, step, store, learn: the whole of training as one compiled loop.
 
-A CPU branches for free, so there each step is followed by its rare work. An accelerator must send
-every branch's predicate to the host and wait. There steps run in blocks with no branch: a seed
-with deferred work idles until its block ends. Both ways take the same steps.
+A CPU branches for free, so there each step is followed by all its rare work. An accelerator must
+send every branch's predicate to the host and wait. There each step is followed by a fixed share of
+that work, and a seed that needs more skips a step of its own. The host is asked once a block.
+Both ways take the same steps.
 """
 
 import jax
@@ -18,14 +19,14 @@ from kqjax.training.plan import Plan
 from kqjax.training.state import State
 from kqjax.training.step import Noise
 
-BLOCK = 25  # steps; longer blocks wait less often, and idle for longer
-_LONGEST_STRETCH = 500  # steps whose random numbers are drawn at once
+BLOCK = 25  # steps between two waits for the host
+LONGEST_STRETCH = 500  # steps whose random numbers are drawn at once
 
 
 def run_until(plan: Plan, state: State, target: Array) -> State:
     """Train up to step ``target``, or stop short of it if the dictionary has to grow."""
     rule = plan.rule
-    stretch = max(min(rule.period, _LONGEST_STRETCH), rule.environments)
+    stretch = max(min(rule.period, LONGEST_STRETCH), rule.environments)
 
     def one_stretch(state: State) -> State:
         until_due = step.until_due(rule, state.step)
@@ -77,28 +78,29 @@ def _stepwise(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Ar
 
 
 def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[Array, State]:
-    deferred = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.deferred
-    nothing = jax.tree.map(jnp.zeros_like, deferred)
+    def is_owing(state: State) -> Array:
+        return jnp.array(False) if state.agent.deferred is None else state.agent.deferred.due
 
     def wanted(taken: Array, state: State) -> Array:
-        return (taken < length) & (state.stopped_at < 0)
+        return (taken < length) & (state.stopped_at < 0) & ~step.crowded(plan.rule, state)
 
-    def step_or_idle(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
+    def tick(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
         taken, old = carry
-        active = wanted(taken, old) & (deferred is None or ~old.agent.deferred.due)
+        active = wanted(taken, old) & ~is_owing(old)
         new = one_step(plan, _with_buffer(old, old.agent.buffer, ~active), noise.at(taken))
         # The buffer has kept itself as it was, where a `select` would read all of it.
         old, new = (_with_buffer(x, new.agent.buffer, None) for x in (old, new))
-        return taken + active, select(active, new, old)
+        new = select(active, new, old)
+        return taken + active, new.replace(agent=plan.rule.catch_up_once(new.agent))
 
-    def one_block(carry: tuple[Array, State]) -> tuple[Array, State]:
-        start = (carry[0], carry[1].replace(agent=carry[1].agent.replace(deferred=nothing)))
-        taken, state = lax.fori_loop(0, BLOCK, step_or_idle, start)
-        return taken, step.catch_up(plan.rule, state)
-
-    return lax.while_loop(
-        lambda c: lane_max(wanted(*c)) & _has_room(plan, c[1]), one_block, (jnp.int32(0), state)
+    deferred = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.deferred
+    agent = state.agent.replace(deferred=jax.tree.map(jnp.zeros_like, deferred))
+    taken, state = lax.while_loop(
+        lambda c: lane_max(wanted(*c) | is_owing(c[1])),
+        lambda c: lax.fori_loop(0, BLOCK, tick, c),
+        (jnp.int32(0), state.replace(agent=agent)),
     )
+    return taken, state.replace(agent=state.agent.replace(deferred=None))
 
 
 def _side_by_side(plan: Plan, state: State, length: Array) -> tuple[Array, State]:

@@ -92,7 +92,24 @@ def test_the_accelerators_loop_takes_the_same_steps(float64, rule):
     stepwise = trained(config, keys[1])
     assert stepwise[1].model_order > 10
     second = jax.tree.map(lambda x: x[1], blocks)
-    chex.assert_trees_all_close(second, stepwise, rtol=1e-4, atol=1e-5)
+    chex.assert_trees_all_close(*map(whatever_the_slots, (second, stepwise)), rtol=1e-4, atol=1e-5)
+    # The CPU's loop goes on from the other's state.
+    onward = [kqjax.advance(config, state, 10) for state, _ in (second, stepwise)]
+    chex.assert_trees_all_close(*map(whatever_the_slots, onward), rtol=1e-4, atol=1e-5)
+
+
+def whatever_the_slots(result):
+    """With the atoms sorted, and K⁻¹ in place of its root."""
+    state, metrics = result
+    f = state.policy.expansion
+    order = np.lexsort([*np.round(f.centers, 3), f.live])
+    root = f.root[:, order]
+    f = f.replace(
+        **{x: getattr(f, x)[..., order] for x in ("centers", "weights", "live", "inverse_diagonal")},
+        root=root.T @ root,
+    )
+    agent = state.agent.replace(policy=state.policy.replace(expansion=f), table=None)
+    return state.replace(agent=agent), metrics
 
 
 @pytest.mark.parametrize("rule", RULES)

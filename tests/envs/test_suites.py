@@ -41,6 +41,28 @@ def walk(task, action, steps):
     return obs, jax.lax.scan(step, state, jax.random.split(jax.random.key(1), steps))[1]
 
 
+class Fragile(Slider):
+    """Its physics blows up beyond 1.5, and ends the episode, as Playground's does."""
+
+    def step(self, state, action):
+        state = super().step(state, action @ jnp.eye(1))
+        broken = jnp.where(state.done, jnp.nan, 0)
+        return state.replace(obs=state.obs + broken, reward=state.reward + broken)
+
+
+def test_physics_that_blows_up_ends_the_episode_and_not_the_seed():
+    _, seen = walk(kqjax.configure(Fragile()).task, 1.0, 20)
+    assert seen.terminated.sum() > 2
+    assert np.isfinite(seen.final_obs).all() and np.isfinite(seen.reward).all()
+
+
+def test_an_environments_products_are_at_full_precision():
+    task = kqjax.configure(Fragile()).task
+    text = jax.jit(lambda: walk(task, 1.0, 2)).lower().as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
 def test_training_wrappers_come_off_and_the_users_own_stay():
     wrapped = Paid(training.wrap(Slider(), episode_length=6, action_repeat=2))
     task = kqjax.configure(wrapped).task

@@ -118,10 +118,11 @@ def test_the_model_predicts_steps_that_it_has_not_seen(world):
 
 
 def test_the_step_before_is_used_only_where_it_tells_something(world):
-    # Where a fit is all but exact, rounding may let the step before in. The check takes it out.
-    model = checked_fit(world.model, logged(0), jax.random.key(0))[0]
-    assert not model.dynamics.optional[:, :2].any()
-    assert world.model.dynamics.gain.max() < 1e-4
+    model = world.model
+    for seed in range(6):  # these fits are all but exact, so their errors are mostly rounding
+        model = fit(model, logged(seed), jax.random.key(seed))[0]
+        assert not model.dynamics.optional[:, :2].any()
+        assert not model.dynamics.gain.any()
     model = checked_fit(model, logged(0, hidden=True), jax.random.key(0))[0]
     assert model.dynamics.gain[1] > 0.2
     assert validation.errors(world.model, logged(1, hidden=True), jnp.arange(128)).one_step > 0.2

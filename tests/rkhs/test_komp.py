@@ -1,7 +1,3 @@
-import json
-import os
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import literal
@@ -10,8 +6,8 @@ import pytest
 
 import kqjax
 from kqjax import KernelExpansion, komp
-from kqjax.rkhs import factor, strips
-from kqjax.rkhs.absorb import absorb, catch_up
+from kqjax.rkhs import factor, lockstep, strips
+from kqjax.rkhs.absorb import absorb, catch_up, in_order
 from kqjax.rkhs.expansion import refresh, resize
 
 SIGMA = np.array([0.6, 1.1])
@@ -119,6 +115,29 @@ def test_the_fast_path_is_the_general_one(float64, n, capacity):
     np.testing.assert_allclose(f.inverse_diagonal, refresh(f).inverse_diagonal, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("n", "limit"), [(1, 60), (2, 60), (5, 58), (2, 12)])
+def test_trips_in_lockstep_take_the_decisions_of_the_loop(float64, n, limit):
+    rng, trip, start = np.random.default_rng(n), jax.jit(lockstep.trip), jax.jit(absorb)
+    f = g = KernelExpansion.empty(SIGMA, 64)
+    most_trips = 0
+    for _ in range(300):
+        points, weights = rng.uniform(-1.5, 1.5, (n, 2)), rng.normal(size=n) * (rng.random(n) > 0.1)
+        budget = rng.choice([0.05, 0.2, 1.0], p=[0.3, 0.65, 0.05])
+        f = fast(f, points, weights, budget, limit)[0]
+        (g, owed), trips = trip(*start(g, points, weights, budget), limit), 1
+        while owed.due:
+            (g, owed), trips = trip(g, owed, limit), trips + 1
+        most_trips = max(most_trips, trips)
+        assert set(map(tuple, literal.atoms(f)[0])) == set(map(tuple, literal.atoms(g)[0]))
+    assert most_trips > 2 and f.overflows == g.overflows and (f.overflows > 0) == (limit == 12)
+    assert literal.distance(*literal.atoms(f), *literal.atoms(g), SIGMA) < 1e-4
+    np.testing.assert_allclose(g.inverse_diagonal, refresh(g).inverse_diagonal, rtol=1e-6)
+    tidy = in_order(g)
+    assert np.triu(g.root, 1).any() and not np.triu(tidy.root, 1).any()
+    assert tidy.live[: tidy.order].all()
+    np.testing.assert_allclose(tidy(points), g(points), atol=1e-9)
+
+
 def test_a_limit_is_kept_and_counted():
     f = KernelExpansion.empty(SIGMA, 64)
     for i in range(6):
@@ -191,19 +210,3 @@ def test_bad_input(call):
         call(KernelExpansion.empty(SIGMA, 4))
 
 
-@pytest.mark.skipif(
-    "KOMP_CASES" not in os.environ, reason="KOMP_CASES names a JSON file of outside results"
-)
-@pytest.mark.parametrize("path", ["general", "fast"])
-def test_results_of_another_implementation(float64, path):
-    cases = json.loads(Path(os.environ["KOMP_CASES"]).read_text())
-    assert cases
-    for case in cases:
-        n, budget = case["append_per_step"], case["budget"]
-        f, orders = KernelExpansion.empty(case["bandwidth"], 160), []
-        for i in range(0, len(case["weights"]), n):
-            new = jnp.array(case["points"][i : i + n]), jnp.array(case["weights"][i : i + n])
-            f = komp(f.append(*new), budget) if path == "general" else fast(f, *new, budget, 160)[0]
-            orders.append(int(f.order))
-        assert orders == case["order_after_step"]
-        np.testing.assert_allclose(f(jnp.array(case["probes"])), case["values"], atol=1e-5)

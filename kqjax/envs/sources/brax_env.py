@@ -105,6 +105,8 @@ def _adapter() -> type:
     from gymnax.environments import environment, spaces
 
     class Adapter(environment.Environment):
+        has_a_costly_reset = True
+
         def __init__(self, env: Any, episode_length: int, action_repeat: int) -> None:
             self._env, self._repeats = env, action_repeat
             self._params = Params(-(-episode_length // action_repeat))
@@ -128,7 +130,13 @@ def _adapter() -> type:
             if self._repeats > 1:
                 inner, (rewards, ends) = lax.scan(repeat, inner, length=self._repeats - 1)
                 reward, done = reward + rewards.sum(), done | ends.any()
-            return _reading(inner), State(inner, state.time + 1), reward, done, {}
+            # Playground ends an episode whose physics has blown up. It ends where it last was.
+            obs, reward = jax.tree.map(
+                lambda new, old: jnp.where(done & ~jnp.isfinite(new).all(), old, new),
+                (_reading(inner), reward),
+                (_reading(state.inner), 0.0),
+            )
+            return obs, State(inner, state.time + 1), reward, done, {}
 
         def observation_space(self, params: Any) -> Any:
             try:

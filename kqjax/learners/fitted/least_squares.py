@@ -22,7 +22,6 @@ from kqjax.learners.parts.basis import on_atoms
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.replay import Buffer
 from kqjax.learners.rounds import evenly_spread, sizes
-from kqjax.rkhs.expansion import triangular
 
 
 class LeastSquares(Fitted):
@@ -65,8 +64,8 @@ class LeastSquares(Fitted):
         """One round: admit atoms, sweep, compress."""
         rows, old = Rows.of(agent.buffer), agent.policy
         candidates = _candidates(agent.buffer, self.fit_every, self.spacing(step - 1), step)
-        f = admit(old.expansion, candidates, jnp.asarray(self.novelty), self.headroom, due)
-        basis = on_atoms(triangular(f), rows, self.regularizer)
+        f = admit(old.expansion, candidates, jnp.asarray(self.novelty), self.headroom)
+        basis = on_atoms(f, rows, self.regularizer)
         q = self.regression(agent, basis, rows, self.optimism_at(step), basis.weights)
         backup = backups.on_grid(self.values, with_expansion(agent, basis.f), rows)
         fit = q.sweep(self.sweeps, backup, q.start(f.weights, old.prior))

@@ -36,6 +36,8 @@ _TUNING_RIDGE = 2e-3
 _EXACT = 1e-3  # of an output's spread; a smaller error counts as none
 _LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
 _LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
+# Of an output's variance. Errors below this are mostly float32's rounding, and so is their ratio.
+_RESOLVED = 1e-4
 _SIGNIFICANT = 3  # times what noise would explain: a fit that explains no more is dropped
 _POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data doubt sets in
 
@@ -232,7 +234,7 @@ def _solve(
     theta, cost, noise, samples, freedom = lax.map(
         within, jnp.arange(len(gram))[:, None] < ends[:, None, None]
     )
-    helps = cost[0] - cost[1] > _LEAST_GAIN
+    helps = (cost[0] - cost[1] > _LEAST_GAIN) & (noise[0] - noise[1] > _RESOLVED)
     found = jnp.concatenate([jnp.where(helps, theta[1], theta[0]), samples[0]], 1)
     return found, jnp.where(helps, noise[0] - noise[1], 0), freedom[0]
 

@@ -19,8 +19,8 @@ from kqjax.learners.replay import Buffer, Transition
 from kqjax.learners.rule import Rule
 from kqjax.learners.values import Values
 from kqjax.policies.policy import greedy, table_of
-from kqjax.rkhs import strips
-from kqjax.rkhs.absorb import absorb, catch_up, extent
+from kqjax.rkhs import lockstep, strips
+from kqjax.rkhs.absorb import absorb, catch_up, extent, in_order
 from kqjax.rkhs.expansion import KernelExpansion, refresh
 from kqjax.rkhs.strips import Strips
 
@@ -180,6 +180,7 @@ class Online(Rule):
         return agent, backup
 
     def warmed(self, agent: Agent) -> Agent:
+        agent = with_expansion(agent, in_order(agent.policy.expansion))
         return agent.replace(cache=strips.cut(agent.policy.expansion.root))
 
     def catch_up(self, agent: Agent) -> Agent:
@@ -194,6 +195,11 @@ class Online(Rule):
         f, table, cut = when_any(agent.deferred.due, work, (old, agent.table, agent.cache or ()))
         cache = None if agent.cache is None else cut
         return agent.replace(policy=agent.policy.replace(expansion=f), table=table, cache=cache)
+
+    def catch_up_once(self, agent: Agent) -> Agent:
+        limit = self.approximator.max_capacity - self.headroom
+        f, deferred = lockstep.trip(agent.policy.expansion, agent.deferred, limit)
+        return with_expansion(agent, f).replace(deferred=deferred)
 
     def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
         return with_expansion(agent, refresh(agent.policy.expansion, due))

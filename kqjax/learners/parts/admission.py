@@ -5,59 +5,72 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kqjax.core.lanes import lane_max, when_any
-from kqjax.rkhs.expansion import KernelExpansion, insert, kernel_row, novelty, removal_costs, remove
+from kqjax.core.lanes import lane_max
+from kqjax.rkhs import factor
+from kqjax.rkhs.expansion import KernelExpansion, kernel_row, triangular
+from kqjax.rkhs.komp import prune
 from kqjax.rkhs.products import dot
 
 _SWAP_SHARE = 16  # a full dictionary renews at most one slot in this many at a time
+_PIVOTS = 16  # between two tests of whether any seed wants more, for which an accelerator waits
 
 
-class _Search(NamedTuple):
-    f: KernelExpansion
-    kernels: Array  # [capacity, n] between slots and candidates
+class _Partial(NamedTuple):
+    """A Cholesky factorization of what the atoms leave of the candidates' Gram matrix."""
+
+    rows: Array  # [most + 1, n]; the last row and the last place take the writes of a finished seed
+    chosen: Array
     novelty: Array  # [n]
-    admitted: Array
-    swapped: Array
+    pivots: Array
 
 
-def admit(
-    f: KernelExpansion, candidates: Array, threshold: Array, most: int, due: Array
-) -> KernelExpansion:
+def admit(f: KernelExpansion, candidates: Array, threshold: Array, most: int) -> KernelExpansion:
     """Add up to ``most`` candidates [n, d], at weight zero, while one's novelty exceeds ν.
 
     Taking the most novel first is a pivoted Cholesky factorization, which keeps K as well
-    conditioned as it can be. When no slot is free the cheapest fitted atom makes way.
+    conditioned as it can be. Where slots are lacking, the cheapest atoms make way. The root is
+    factorized afresh, and is lower triangular.
     """
-    swaps = max(f.capacity // _SWAP_SHARE, 1)
+    free, swaps = f.capacity - f.order, jnp.minimum(max(f.capacity // _SWAP_SHARE, 1), f.order)
+    found = _most_novel(f, candidates, threshold, min(most, f.capacity), free + swaps)
+    is_full = (found.pivots > free) | (found.pivots == free) & (found.novelty.max() > threshold)
+    g = prune(f, jnp.full((), -1.0), f.capacity - found.pivots)
+    rank = jnp.cumsum(~g.live) - 1
+    new = ~g.live & (rank < found.pivots)
+    return triangular(
+        g.replace(
+            centers=jnp.where(new, candidates[found.chosen[rank]].T, g.centers),
+            live=g.live | new,
+            order=g.order + found.pivots,
+            overflows=f.overflows + is_full,
+        )
+    )
 
-    def wanted(s: _Search) -> Array:
-        has_slot = (s.f.order < f.capacity) | ((s.swapped < swaps) & jnp.any(s.f.weights != 0))
-        return due & (s.novelty.max() > threshold) & (s.admitted < most) & has_slot
 
-    def evict(s: _Search, do: Array) -> _Search:
-        index = jnp.argmin(jnp.where(s.f.weights != 0, removal_costs(s.f), jnp.inf))
-        inverse_row = dot(s.f.root[:, index], s.f.root)
-        regained = dot(inverse_row, s.kernels) ** 2 / inverse_row[index]
-        return s._replace(
-            f=remove(s.f, index, do),
-            novelty=s.novelty + jnp.where(do, regained, 0),
-            swapped=s.swapped + do,
+def _most_novel(
+    f: KernelExpansion, candidates: Array, threshold: Array, most: int, room: Array
+) -> _Partial:
+    features = dot(kernel_row(f, candidates), f.root.T)
+
+    def wanted(s: _Partial) -> Array:
+        return (s.novelty.max() > threshold) & (s.pivots < jnp.minimum(most, room))
+
+    def pivot(_: Array, s: _Partial) -> _Partial:
+        do, best = wanted(s), jnp.argmax(s.novelty).astype(jnp.int32)
+        row = f.kernel(candidates[best], candidates.T) - dot(features, features[best])
+        row -= dot(s.rows[:, best], s.rows)
+        row *= jnp.where(do, factor.pivot_scale(s.novelty[best], crowded=True), 0)
+        return _Partial(
+            lax.dynamic_update_index_in_dim(s.rows, row, s.pivots, 0),
+            lax.dynamic_update_index_in_dim(s.chosen, best, s.pivots, 0),
+            s.novelty - row**2,
+            s.pivots + do,
         )
 
-    def add_one(s: _Search) -> _Search:
-        do = wanted(s)
-        point, full = candidates[jnp.argmax(s.novelty)], do & (s.f.order == f.capacity)
-        s = when_any(full, lambda s: evict(s, full), s)
-        slot = jnp.argmin(s.f.live)
-        g = insert(s.f, point, 0, do)
-        row = jnp.where(do, f.kernel(point, candidates.T), s.kernels[slot])
-        kernels = lax.dynamic_update_index_in_dim(s.kernels, row, slot, 0)
-        explained = jnp.where(do, dot(g.root[slot], kernels) ** 2, 0)
-        return _Search(g, kernels, s.novelty - explained, s.admitted + do, s.swapped)
-
-    start = _Search(
-        f, kernel_row(f, candidates).T, novelty(f, candidates), jnp.int32(0), jnp.int32(0)
+    novelty = f.kernel.diagonal(candidates) - jnp.sum(features**2, axis=1)
+    rows, chosen = jnp.zeros((most + 1, len(candidates))), jnp.zeros(most + 1, jnp.int32)
+    return lax.while_loop(
+        lambda s: lane_max(wanted(s)),
+        lambda s: lax.fori_loop(0, _PIVOTS, pivot, s),
+        _Partial(rows, chosen, novelty, jnp.int32(0)),
     )
-    end = lax.while_loop(lambda s: lane_max(wanted(s)), add_one, start)
-    full = due & (end.f.order == f.capacity) & (end.novelty.max() > threshold)
-    return end.f.replace(overflows=f.overflows + (full | (end.swapped > 0)))

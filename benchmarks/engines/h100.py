@@ -59,7 +59,9 @@ def loops_of(hlo: str) -> Loop:
             operation = re.search(r"[\]})] ([a-z][\w-]*)\(", line.partition(" = ")[2])
             if operation and operation[1] == "while":
                 count = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-                inner.append(parse(re.findall(r"body=%?([\w.-]+)", line)[0], count and int(count[1])))
+                inner.append(
+                    parse(re.findall(r"body=%?([\w.-]+)", line)[0], count and int(count[1]))
+                )
             elif operation and operation[1] == "conditional":
                 names = re.findall(r"branch_computations=\{(.*?)\}", line)[0]
                 inner += [parse(x.strip("% "), None) for x in names.split(",")]
@@ -75,7 +77,9 @@ def compiled(config: kqjax.Config, seeds: int, device: Any) -> tuple[Loop, float
         return kqjax.advance(config, kqjax.init(config, jax.random.key(seed)), config.steps)
 
     there, start = jax.sharding.SingleDeviceSharding(device), time.process_time()
-    lowered = jax.jit(jax.vmap(train)).lower(jax.ShapeDtypeStruct((seeds,), "uint32", sharding=there))
+    lowered = jax.jit(jax.vmap(train)).lower(
+        jax.ShapeDtypeStruct((seeds,), "uint32", sharding=there)
+    )
     return loops_of(lowered.compile().as_text()), time.process_time() - start
 
 

@@ -94,7 +94,7 @@ def _estimate(add: Add) -> None:
 
 
 def _log(add: Add) -> None:
-    add("file", nargs="+", metavar="FILE", help="CSV, Parquet, a folder, .npz, HDF5 or minari:ID")
+    add("file", nargs="+", metavar="FILE", help="a table, a folder, .npz, HDF5 or minari:ID")
     add("--observations", **_MANY, metavar="COL", help="the columns that were measured")
     add("--actions", **_MANY, metavar="COL", help="the columns that were then commanded")
     add("--reward", metavar="COL", help="the column of that action's reward, or a formula")
@@ -102,7 +102,8 @@ def _log(add: Add) -> None:
     add("--effort", type=float, default=0.0, metavar="W", help="the weight on the actions' size")
     add("--moves", type=float, metavar="W", help="the weight on their changes")
     add("--episode", metavar="COL", help="a column that changes with each episode")
-    add("--time", metavar="COL", help="a column of seconds or dates, to find gaps by")
+    add("--time", metavar="COL", help="the column of the time, if that is not plain")
+    add("--no-time", dest="time", action="store_const", const=False, help="use no time column")
     add("--terminal", metavar="COL", help="a column that is true where nothing follows")
     add("--encoding", help="of a file that is not Unicode, such as cp1252")
     add("--decimal", choices=(".", ","), help="the decimal mark, if the file leaves it unclear")

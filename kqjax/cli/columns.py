@@ -2,15 +2,15 @@
 
 import re
 import shlex
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from kqjax.core.errors import InputError
-from kqjax.logs import cells, screening
-from kqjax.logs.sheets import Sheet
+from kqjax.logs import cells, clock, screening
+from kqjax.logs.tables import Table
 
-_TIME = re.compile(r"t$|time|date|clock|sec|elapsed")
 _ACTION = re.compile(r"[uqa]\d*$|act|heater|torque|force|valve|command|cmd|pwm|duty|power|throttle")
 _SET_POINT = re.compile(r"setp|sp\d*$|ref|target|goal")
 _REWARD = re.compile(r"r$|rew|score")
@@ -19,20 +19,30 @@ _REWARD = re.compile(r"r$|rew|score")
 class Column(NamedTuple):
     name: str
     values: np.ndarray  # the finite ones; none, if it holds text
+    is_the_time: bool
+
+    @property
+    def counts_the_rows(self) -> bool:
+        """As a counter or a second clock does."""
+        steps = np.diff(self.values)
+        usual = np.median(steps) if len(steps) > 2 else 0
+        return usual != 0 and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.8
 
     def looks_like(self, pattern: re.Pattern[str]) -> bool:
         return bool(pattern.match(screening.key(self.name)))
 
 
-def columns_of(sheet: Sheet, decimal: str | None) -> list[Column]:
-    names = [x for x in sheet.header if x.strip() and sheet.header.count(x) == 1]
-    texts = sheet.cells(names).columns
-    try:
-        mark = decimal or cells.decimal_mark(texts, sheet.name)
-    except InputError:  # a column of dates or remarks may hold either
-        mark = "."
-    parsed = (cells.numbers(text.split("\n"), mark)[0] for text in texts)
-    return [Column(cells.tidy(x), y[np.isfinite(y)]) for x, y in zip(names, parsed, strict=True)]
+def columns_of(table: Table) -> list[Column]:
+    titles = [x for x in table.header if x.strip() and table.header.count(x) == 1]
+    time, found = clock.unnamed(table, titles), []
+    for title in titles:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = table.numbers(title)
+        except InputError:
+            values = np.zeros(0)
+        found.append(Column(cells.tidy(title), values[np.isfinite(values)], title == time))
+    return found
 
 
 def command(files: list[str], columns: list[Column]) -> str:
@@ -44,25 +54,17 @@ def command(files: list[str], columns: list[Column]) -> str:
         left[:] = [x for x in left if all(x is not y for y in found)]
         return found
 
-    rising = [x for x in left[:1] if len(x.values) > 2 and np.all(np.diff(x.values) > 0)]
-    take(
-        "--time",
-        [
-            x
-            for x in left
-            if x.looks_like(_TIME)
-            and np.mean(np.diff(x.values, prepend=-np.inf) > 0 if len(x.values) else 1) > 0.8
-        ][:1]
-        or rising,
-    )
+    take("--time", [x for x in left if x.is_the_time])
     for flag, pattern in (("--episode", screening.EPISODE), ("--terminal", screening.TERMINAL)):
         take(flag, [x for x in left if pattern.fullmatch(screening.key(x.name))][:1])
     take("", [x for x in left if len(np.unique(x.values)) < 2 or "next" in x.name.lower()])
     reward = take("--reward", [x for x in left if x.looks_like(_REWARD)][:1])
-    take("", [x for x in left if x.looks_like(_SET_POINT)])
+    take("", [x for x in left if x.counts_the_rows])
+    set_points = take("", [x for x in left if x.looks_like(_SET_POINT)])
     plainest = sorted(left, key=lambda x: len(np.unique(x.values)))[:1]
     take("--actions", [x for x in left if x.looks_like(_ACTION)][: len(left) - 1] or plainest)
     observations = take("--observations", list(left))
     if observations and not reward:
-        words += ["--track", f"{observations[0].name}={np.median(observations[0].values):.4g}"]
+        wanted = set_points[0].name if set_points else f"{np.median(observations[0].values):.4g}"
+        words += ["--track", f"{observations[0].name}={wanted}"]
     return shlex.join(words)

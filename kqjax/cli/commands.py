@@ -15,7 +15,7 @@ from typing import Any
 import kqjax
 from kqjax.config import flags
 from kqjax.config.presets import descriptions
-from kqjax.core.errors import InputError
+from kqjax.core.errors import InputError, reading
 
 # Whatever needs JAX is imported where it is used, so that --help and presets answer at once.
 
@@ -167,12 +167,14 @@ def _list_columns(args: argparse.Namespace) -> bool:
     """Says whether the log is a table, and so has columns to list."""
     from kqjax.cli import columns, tables
     from kqjax.logs import read
+    from kqjax.logs.tables import read as read_tables
 
     source = read.located(args.file)
-    if read.array_reader(source):
+    if not read.is_a_table(source):
         return False
     first = source[0] if isinstance(source, list) else source
-    found = columns.columns_of(read.sheets_of(first, [], args.encoding)[0], args.decimal)
+    with reading(first):
+        found = columns.columns_of(read_tables(first, [], args.encoding, args.decimal)[0])
     tables.print_columns(found)
     print("Nothing was fitted. Name the columns and the goal. This is a guess to start from:")
     print(columns.command(args.file, found))

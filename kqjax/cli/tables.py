@@ -101,7 +101,10 @@ def print_columns(columns: list[Any]) -> None:
         ends = (values.min(), values.max()) if len(values) else (None, None)
         return [name, *ends, len(np.unique(values)) or "text"]
 
-    _print(["column", "least", "greatest", "different values"], (row(*x) for x in columns))
+    _print(
+        ["column", "least", "greatest", "different values"],
+        (row(x.name, x.values) for x in columns),
+    )
 
 
 def print_returns(

@@ -57,3 +57,14 @@ def optional(module: str, extra: str) -> ModuleType:
         raise InputError(
             f'this needs {module}. In the clone, run: pip install ".[{extra}]"'
         ) from error
+
+
+@contextlib.contextmanager
+def reading(name: object) -> Iterator[None]:
+    """For a call that reads a user's file, for whose damage each library has errors of its own."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"cannot read {name}: {first_line(error)}") from error

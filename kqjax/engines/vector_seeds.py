@@ -16,7 +16,7 @@ from kqjax.core.errors import InputError, TrainingWarning, first_line
 from kqjax.engines import host_rollouts, workers
 from kqjax.engines.engine import Work
 from kqjax.engines.host_seeds import EVALUATION, TRAINING, HostSeeds, Job
-from kqjax.envs import running_statistics
+from kqjax.envs import registered, running_statistics
 from kqjax.envs.device import Outcome
 from kqjax.envs.host_vector import HostEnvs
 from kqjax.envs.sources.vector_env import OneLane
@@ -107,7 +107,10 @@ def _multiplied(task: HostTask, count: int) -> HostTask:
             "with num_envs, each environment would keep running statistics of its own. "
             "kqjax needs no normalization: remove the wrapper"
         )
-    members, mode = [task.make] * count, AutoresetMode.SAME_STEP
+    members, mode = (
+        [functools.partial(registered.copying, task.make)] * count,
+        AutoresetMode.SAME_STEP,
+    )
 
     def in_processes() -> OneLane:
         # loky's processes neither fork JAX's threads nor run the user's script again.

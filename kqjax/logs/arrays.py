@@ -1,22 +1,20 @@
 """Logs that are already arrays: in memory, in the D4RL layout, or in a Minari data set."""
 
 import itertools
-import math
 import re
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from kqjax.core.errors import InputError, first_line, optional
+from kqjax.core.errors import InputError, optional
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import Numbers
 from kqjax.logs import screening
 from kqjax.logs.log import NAME, Log, from_rows, refuse_if_large
 
+MINARI, HDF5 = "minari:", (".h5", ".hdf5", ".hdf")
 _NEEDED = ("observations", "actions", "rewards")
 _OPTIONAL = ("next_observations", "terminals", "timeouts")
 # Other libraries' names for them, without case and punctuation.
@@ -33,28 +31,32 @@ _NAMES = {
 _SUSPECT = re.compile(r"next|done|termin|trunc|timeout|episode|mask|discount|reset")
 
 
-def from_transitions(
-    observations: ArrayLike,
-    actions: Any,
-    rewards: Any,
-    next_observations: Any,
-    terminated: ArrayLike | None,
-    action_space: Any,
-) -> Log:
-    """Arrays that a program has made, in which a missing value is a mistake."""
-    given = (observations, actions, rewards, next_observations, terminated)
-    names = (*_NEEDED, "next_observations", "terminals")
-    arrays = {}
-    for name, values in zip(names, given, strict=True):
-        if values is not None or name != "terminals":
-            label = name.replace("terminals", "terminated")
-            arrays[name] = _numbers(label, values)
-            if len(bad := np.argwhere(~np.isfinite(arrays[name]))):
-                raise InputError(f"{label} holds NaN or infinity, first in row {bad[0, 0]}")
-    return _from_arrays(arrays, action_space, NAME)
+def read(source: Any, action_space: Any) -> Log:
+    if isinstance(source, Mapping):
+        return _d4rl(source, action_space, NAME)
+    if isinstance(source, str):  # nothing is downloaded
+        source = optional("minari", "logs").load_dataset(source.removeprefix(MINARI), False)
+    elif isinstance(source, Path) and source.is_dir():
+        folder = source / "data" if (source / "data").is_dir() else source
+        source = optional("minari", "logs").MinariDataset(folder)
+    if hasattr(source, "iterate_episodes"):
+        return _minari(source, action_space)
+    if not isinstance(source, Path):
+        raise InputError(f"a {type(source).__name__} is not a log: give a path, a frame or a dict")
+    if source.suffix.lower() in HDF5:
+        with optional("h5py", "logs").File(source, "r") as file:
+            if "episode_0" in file:
+                raise InputError(f"{source} is part of a Minari data set. Give its folder")
+            found = {key: x for key, x in file.items() if hasattr(x, "nbytes")}
+            wanted = [x for key, x in found.items() if any(y.match(key) for y in _NAMES.values())]
+            refuse_if_large(source, size=sum(x.nbytes for x in wanted))
+            return _d4rl(found, action_space, source)
+    with open(source, "rb") as stream, np.lib.npyio.NpzFile(stream) as file:
+        refuse_if_large(source, size=sum(item.file_size for item in file.zip.infolist()))
+        return _d4rl(file, action_space, source)
 
 
-def from_d4rl(found: Mapping[str, Any], action_space: Any, name: Any = NAME) -> Log:
+def _d4rl(found: Mapping[str, Any], action_space: Any, name: Any) -> Log:
     """``found`` may read an array only when it is asked for."""
     if "observations_0" in found:
         found = _joined_episodes(found, name)
@@ -66,22 +68,63 @@ def from_d4rl(found: Mapping[str, Any], action_space: Any, name: Any = NAME) -> 
     refuse_if_large(name, np.shape(rewards)[0] if np.ndim(rewards) else 0)
     data = {role: _numbers(key, found[key]) for role, key in roles.items()}
     count = len(data["observations"])
-    ends = [data.pop("timeouts").ravel()] if "timeouts" in data else []
-    for role in data.keys() & {"episodes", "starts"}:
-        marks = data.pop(role).ravel()
-        if len(marks) != count:
+    for role in ("episodes", "starts"):
+        if role in data and data[role].size != count:
             screening.say(f"'{roles[role]}' has no value for each row, so it is not used")
-        else:
-            ends.append(np.roll(marks, -1) != (marks if role == "episodes" else 0))
-    if ends:
-        data["timeouts"] = ends[0] if len(ends[0]) != count else np.max(ends, axis=0)
-    if "terminals" in data and data["terminals"].size == count:
-        flags = data["terminals"].ravel()
-        data |= _without_time_limits(roles["terminals"], flags, data.get("timeouts"), roles)
-    if "next_observations" not in data and data["observations"].ndim == 2:
-        labels = [f"observations[{i}]" for i in range(data["observations"].shape[1])]
-        data["observations"] = screening.without_error_codes(data["observations"], labels)
-    return _from_arrays(data, action_space, name)
+            del data[role]
+    obs, sizes = data["observations"], {data["rewards"].size, *map(len, data.values())}
+    if sizes != {count} or data.get("next_observations", obs).shape != obs.shape:
+        shapes = ", ".join(f"{key} {x.shape}" for key, x in data.items())
+        raise InputError(
+            f"the arrays must have one row a transition, but their shapes are {shapes}"
+        )
+    if not data.keys() - set(_NEEDED):
+        raise InputError(
+            f"{name} has none of {', '.join(_OPTIONAL)}, so its episodes cannot be told apart. "
+            "If it is one episode, add timeouts that are all false"
+        )
+    count -= screening.padding(list(data.values()))
+    return _transitions({role: x[:count] for role, x in data.items()}, roles, action_space)
+
+
+def _transitions(data: dict[str, np.ndarray], roles: dict[str, str], action_space: Any) -> Log:
+    zeros, obs = np.zeros(len(data["rewards"])), data["observations"]
+    terminal, timeouts = (data.get(x, zeros).ravel() for x in ("terminals", "timeouts"))
+    if not np.isin([terminal, timeouts], (0, 1)).all():
+        raise InputError("terminal and timeout flags must hold only true and false")
+    # A replay buffer's flag is also set at the time limit, where the task would have gone on.
+    key, lengths = roles.get("terminals"), np.diff(np.flatnonzero(terminal), prepend=-1)
+    if timeouts.sum() > 1 and terminal[timeouts == 1].all():
+        screening.say(f"'{key}' is set at every timeout, so there it is taken for the time limit")
+        terminal = np.where(timeouts, 0, terminal)
+    elif "timeouts" not in data and len(lengths) > 2 and lengths.min() == lengths.max() > 1:
+        screening.say(
+            f"'{key}' is set every {lengths[0]} rows, and is taken to mean that nothing follows. "
+            "If it marks a time limit, call it timeouts"
+        )
+    episodes, starts = (data.get(x, zeros).ravel() for x in ("episodes", "starts"))
+    ends = (timeouts == 1) | (np.roll(episodes, -1) != episodes) | (np.roll(starts, -1) != 0)
+    if "next_observations" in data:
+        ends[:-1] |= (data["next_observations"][:-1] != obs[1:]).reshape(len(obs) - 1, -1).any(1)
+
+    def screened(role: str) -> Any:
+        if role not in data or data[role].ndim != 2 or data[role].dtype.kind != "f":
+            return data.get(role)
+        columns = enumerate(data[role].T)
+        return np.array(
+            [screening.screened(x, f"{role}[{i}]", role != "actions") for i, x in columns]
+        ).T
+
+    rewards = screening.screened_rewards(data["rewards"].ravel(), "rewards", terminal)
+    rows = (
+        screened("observations"),
+        screened("actions"),
+        rewards,
+        terminal,
+        {"episode ends": ends},
+    )
+    spaces = (Numbers.unbounded(obs.shape[1:]), action_space)
+    return from_rows(*rows, spaces, screened("next_observations"))
 
 
 def _roles(keys: list[str], name: Any) -> dict[str, str]:
@@ -100,28 +143,6 @@ def _roles(keys: list[str], name: Any) -> dict[str, str]:
     return roles
 
 
-def _without_time_limits(
-    key: str, flags: np.ndarray, timeouts: np.ndarray | None, roles: dict[str, str]
-) -> dict[str, np.ndarray]:
-    """A replay buffer's flag is also set at the time limit, where the task would have gone on."""
-    if timeouts is None or "timeouts" not in roles:
-        lengths = np.diff(np.flatnonzero(flags), prepend=-1)
-        if len(lengths) > 2 and np.ptp(lengths) == 0 and lengths[0] > 1:
-            screening.say(
-                f"'{key}' is set every {lengths[0]} rows, and is taken to mean that "
-                "nothing follows. If it marks a time limit, call it timeouts"
-            )
-        return {}
-    if (
-        len(timeouts) != len(flags)
-        or np.sum(timeouts == 1) < 2
-        or not np.all(flags[timeouts == 1] == 1)
-    ):
-        return {}
-    screening.say(f"'{key}' is set at every timeout, so there it is taken for the time limit")
-    return {"terminals": np.where(timeouts == 1, 0, flags)}
-
-
 def _joined_episodes(found: Mapping[str, Any], name: Any) -> dict[str, np.ndarray]:
     """From d3rlpy's layout, with arrays of their own for each episode."""
     parts = []
@@ -135,78 +156,13 @@ def _joined_episodes(found: Mapping[str, Any], name: Any) -> dict[str, np.ndarra
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def _from_arrays(data: dict[str, np.ndarray], action_space: Any, name: Any) -> Log:
-    obs, next_obs, count = (
-        data["observations"],
-        data.get("next_observations"),
-        len(data["observations"]),
-    )
-    flags = [data.get(key, np.zeros(count)) for key in ("terminals", "timeouts")]
-    sizes = {len(data["actions"]), data["rewards"].size, *(flag.size for flag in flags)}
-    if sizes != {count} or (next_obs is not None and next_obs.shape != obs.shape):
-        shapes = ", ".join(f"{key} {x.shape}" for key, x in data.items())
-        raise InputError(
-            f"the arrays must have one row a transition, but their shapes are {shapes}"
-        )
-    if not np.isin(flags[0], (0, 1)).all() or not np.isin(flags[1], (0, 1)).all():
-        raise InputError("terminal and timeout flags must hold only true and false")
-    ends = flags[1].ravel() == 1
-    if next_obs is not None:
-        ends[:-1] |= (next_obs[:-1] != obs[1:]).reshape(count - 1, -1).any(1)
-    elif not data.keys() & {"terminals", "timeouts"}:
-        raise InputError(
-            f"{name} has none of {', '.join(_OPTIONAL)}, so its episodes cannot be told apart. "
-            "If it is one episode, add timeouts that are all false"
-        )
-    rows = (obs, data["actions"], data["rewards"].ravel(), flags[0].ravel())
-    spaces = (Numbers.unbounded(obs.shape[1:]), action_space)
-    return from_rows(*rows, {"episode ends": ends}, spaces, next_obs)
-
-
-def read_npz(path: Path, action_space: Any) -> Log:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            refuse_if_large(path, size=sum(item.file_size for item in archive.infolist()))
-        with np.load(path, allow_pickle=False) as file:
-            return from_d4rl(file, action_space, path)
-    except InputError:
-        raise
-    except Exception as error:  # zipfile, zlib and NumPy each have their own
-        raise InputError(f"cannot read {path} as a NumPy archive: {first_line(error)}") from error
-
-
-def read_hdf5(path: Path, action_space: Any) -> Log:
-    h5py = optional("h5py", "logs")
-    try:
-        with h5py.File(path, "r") as file:
-            if "episode_0" in file:
-                raise InputError(f"{path} is part of a Minari data set. Give its folder")
-            found = {key: x for key, x in file.items() if isinstance(x, h5py.Dataset)}
-            wanted = [x for key, x in found.items() if any(y.match(key) for y in _NAMES.values())]
-            refuse_if_large(path, size=sum(math.prod(x.shape) * x.dtype.itemsize for x in wanted))
-            return from_d4rl(found, action_space, path)
-    except OSError as error:
-        raise InputError(f"cannot read {path} as HDF5: {first_line(error)}") from error
-
-
-def open_minari(source: str | Path) -> Any:
-    """A data set on this machine, by its id or its folder. Nothing is downloaded."""
-    minari = optional("minari", "logs")
-    try:
-        if isinstance(source, str):
-            return minari.load_dataset(source, download=False)
-        return minari.MinariDataset(source / "data" if (source / "data").is_dir() else source)
-    except Exception as error:
-        raise InputError(
-            f"cannot open {source} as a Minari data set: {first_line(error)}"
-        ) from error
-
-
-def from_minari(dataset: Any) -> Log:
+def _minari(dataset: Any, action_space: Any) -> Log:
     """An episode has one more observation than actions."""
     refuse_if_large(NAME, dataset.total_steps)
     seen, done = read_spaces(NAME, dataset.observation_space, dataset.action_space, 1.0)
-    parts = []
+    parts, given = [], dataset.action_space if action_space is None else action_space
+    if read_spaces(NAME, given, given, 1.0)[1].domain != done.domain:
+        raise InputError(f"action_space is {given}, but the data set has {dataset.action_space}")
     for episode in dataset.iterate_episodes():
         obs, count = seen.flatten(episode.observations, np), len(episode.rewards)
         if len(obs) not in (count, count + 1):
@@ -228,10 +184,7 @@ def from_minari(dataset: Any) -> Log:
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"the rows of {name} differ in length") from error
+    array = np.asarray(values)
     if array.dtype.kind not in "biuf" or array.ndim == 0 or len(array) < 2:
         raise InputError(f"{name} must be an array of numbers, with two or more rows")
     return array

@@ -1,134 +1,147 @@
-"""From the text of a table's cells to numbers, flags and times, however they were spelled."""
+"""Columns that a library has left as text: names, numbers with units or status words, and flags."""
 
 import re
 import unicodedata
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 
-from kqjax.core.errors import InputError
+from kqjax.core.errors import InputError, suggest
+from kqjax.logs.screening import say
 
-_MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "null", "none", "missing", "<na>", "nat"}
+RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_MISSING = re.compile(r"-*|\?|na|n/a|nan|null|none|missing|<na>|nat|#\D.*")  # #DIV/0! too
 _TRUE = {"1", "true", "t", "yes", "y", "x", "on", "wahr", "vrai", "verdadero", "ja", "oui"}
 _FALSE = {"0", "false", "f", "no", "n", "off", "falsch", "faux", "falso", "nein", "non"}
+_NUMBER = re.compile(r"([-+]?[.,]?\d(?:[\d.,'’]| (?=\d{3}))*(?:[eE][-+]?\d+)?) ?(.*)")
 
-Place = Callable[[int], str]  # from a row's number to where it is, in words
+Place = Callable[[int], str]  # from a row's label to where its cell is, in words
 
 
-def tidy(text: str) -> str:
+def tidy(text: object) -> str:
     """Without what spreadsheets add: odd spaces and minus signs, and marks for literal text."""
-    text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "")
-    text = " ".join(text.replace("\u2212", "-").replace("\u2013", "-").split())
-    return re.sub(r'^="(.*)"$|^\'(?=[-+.\d])', lambda found: found[1] or "", text)
+    plain = re.sub(f"[^{RAISED}]+", lambda x: unicodedata.normalize("NFKC", x[0]), str(text))
+    plain = " ".join(re.sub("[\u2212\u2013]", "-", re.sub("[\u200b\ufeff]", "", plain)).split())
+    return re.sub(r'^="(.*)"$|^\'(?=[-+.\d])', lambda found: found[1] or "", plain)
 
 
-def folded(text: str) -> str:
+def folded(text: object) -> str:
     return tidy(text).casefold()
 
 
-def is_number(text: str) -> bool:
+def find_column(name: str, header: Sequence[str], source: object) -> int:
+    """As it was typed, or else in any letter case."""
+    for spell in (tidy, folded):
+        found = [i for i, title in enumerate(header) if spell(title) == spell(name)]
+        if len(found) > 1:
+            raise InputError(f"{source} has {len(found)} columns called '{name}'. Rename one")
+        if found:
+            return found[0]
+    titles = [tidy(title) for title in header if title.strip()]
+    hint = f"{suggest(name, titles)} Its columns: {', '.join(titles[:40])}"
+    if titles == [str(i + 1) for i in range(len(titles))]:
+        hint = f" It has no header, so name its columns by their numbers, from 1 to {len(titles)}"
+    raise InputError(f"{source} has no column '{name}'.{hint}")
+
+
+def is_number(cell: object) -> bool:
     """Under either decimal mark."""
-    values = (_number(text, mark, other) for mark, other in ((".", ","), (",", ".")))
-    return any(value is not None and np.isfinite(value) for value in values)
+    return bool((found := _NUMBER.fullmatch(tidy(cell))) and not found[2])
 
 
-def is_missing(text: str) -> bool:
-    return text.casefold() in _MISSING or text.startswith("#")  # #N/A, #DIV/0! and their like
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """A code for each row, and each code's tidy text. That of a missing cell is empty."""
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    texts = map(tidy, cells)
+    return codes, ["" if _MISSING.fullmatch(x.casefold()) else x for x in texts]
 
 
-def decimal_mark(columns: Iterable[str], name: object) -> str:
-    """The mark that the numbers show to be decimal. Each of ``columns`` holds a cell a line."""
-    shown: dict[str, str] = {}
-    unclear = None
-    for text in columns:
-        for mark in {".", ","} - shown.keys():
-            # It cannot be setting thousands apart: those come in threes, and follow no lone 0.
-            m = re.escape(mark)
-            sure = (
-                rf"{m}(\d{{1,2}}(?!\d)|\d{{4,}}|\d+[eE])|(?<![\d.,])(0?|\d{{4,}}){m}\d+"
-                rf"|(?!{m})[.,]\d{{3}}{m}\d+"
-            )
-            if mark in text and (found := re.search(sure, text)):
-                shown[mark] = text[text.rfind("\n", 0, found.start()) + 1 :].partition("\n")[0]
-        unclear = unclear or ("," in text and re.search(r"\d+,\d+", text))
-    if len(shown) == 2:
-        raise InputError(
-            f"{name} has numbers with both decimal marks: {' and '.join(shown.values())}"
+def decimal_mark(text: str, edges: str = "") -> str | None:
+    """The mark that some number shows to be decimal. Cells end at ``edges``, quotes and spaces."""
+    edge = re.escape(edges) + r'\s"'
+    for mark, other in (r"\.", ","), (",", r"\."):
+        # It cannot be setting thousands apart: those come in threes, and follow no lone 0.
+        sure = rf"\d*{mark}(\d{{1,2}}|\d{{4,}}|\d+[eE][-+]?\d+)|(0?|\d{{4,}}){mark}\d+"
+        sure += rf"|\d+({other}\d{{3}})+{mark}\d+"
+        if mark[-1] in text and re.search(rf"(?<![^{edge}])[-+−]?({sure})(?![^{edge}%°])", text):
+            return mark[-1]
+    return None
+
+
+def numbers(column: pd.Series, mark: str | None, place: Place) -> np.ndarray:
+    """NaN where a cell is empty, or holds a status word. One unit may follow all the numbers."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    if column.dtype.kind in "mM":
+        raise InputError(f"{place(column.index[0])} holds times, not numbers")
+    codes, texts = distinct(column)
+    if {x.casefold() for x in texts} & (_TRUE | _FALSE) and not any(map(is_number, texts)):
+        return flags(column, place)
+    typed = [
+        isinstance(x, float) for x in pd.factorize(column, False, False)[1]
+    ]  # as in a workbook's mixed column
+    found = [_NUMBER.fullmatch(x) for x in texts]
+    mark = mark or decimal_mark(
+        "\n".join(x[1] for x, y in zip(found, typed, strict=True) if x and not y)
+    )
+    values, unit = np.full(len(texts), np.nan), next((x[2] for x in found if x), None)
+    for code, parts in enumerate(found):
+        if not parts:
+            continue
+        try:
+            values[code] = _number(parts[1], "." if typed[code] else mark)
+            if parts[2] != unit or re.search(r"^[-+:/]|^\d", parts[2]):
+                raise ValueError("is not a number, or not in the unit of the cells above it")
+        except ValueError as error:
+            row = column.index[np.argmax(codes == code)]
+            raise InputError(f"{place(row)}: '{texts[code]}' {error}") from None
+    words = [code for code, parts in enumerate(found) if texts[code] and not parts]
+    if words:
+        rows = column.index[np.isin(codes, words)]
+        if unit is None:
+            raise InputError(f"{place(rows[0])}: '{texts[words[0]]}' is not a number")
+        say(
+            f"{place(rows[0])}: '{texts[words[0]]}' is taken for a status word. {len(rows)} such "
+            "reading(s) are left out"
         )
-    if unclear and not shown:
-        raise InputError(
-            f"in {name}, the comma of {unclear[0]} may mark decimals or thousands. Say which mark "
-            "is decimal: --decimal , or --decimal ."
+    return values[codes]
+
+
+def _number(text: str, mark: str | None) -> float:
+    if "," in text and mark is None:
+        raise ValueError(
+            "has a comma that may mark decimals or thousands. Say which mark is decimal: "
+            "--decimal , or --decimal ."
         )
-    return next(iter(shown), ".")
-
-
-def numbers(cells: list[str], mark: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values, with NaN where there is none, and which cells hold other text."""
-    other = "," if mark == "." else "."
-    joined = "\n".join(cells)
+    mark, other = (",", ".") if mark == "," else (".", ",")
+    groups = rf"[-+]?[1-9]\d{{0,2}}([{other} '’]\d{{3}})+(\{mark}\d*)?"
+    text = re.sub(f"[{other} '’]", "", text) if re.fullmatch(groups, text) else text
+    if other in text:
+        raise ValueError("does not match the other numbers: the table has both decimal marks")
     try:
-        if other not in joined and "_" not in joined:
-            return np.array(joined.replace(mark, ".").split("\n"), float), np.zeros(
-                len(cells), bool
-            )
+        return float(text.replace(mark, "."))
     except ValueError:
-        pass
-    values = [_number(tidy(cell), mark, other) for cell in cells]
-    return np.array(values, float), np.array([value is None for value in values])
+        raise ValueError("is not a number") from None
 
 
-def _number(text: str, mark: str, other: str) -> float | None:
-    if is_missing(text):
-        return np.nan
-    if grouped := re.fullmatch(
-        rf"([-+]?[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(\{mark}\d*)?", text
-    ):
-        text = re.sub(r"[^-+\d]", "", grouped[1]) + (grouped[2] or "")
-    try:
-        return None if other in text or "_" in text else float(text.replace(mark, "."))
-    except ValueError:
-        return None
-
-
-def flags(cells: list[str], place: Place) -> np.ndarray:
+def flags(column: pd.Series, place: Place) -> np.ndarray:
     """1, 0 or NaN. If no cell says false, an empty one does."""
-    words = {cell: re.sub(r"[.,]0*$", "", tidy(cell).casefold()) for cell in set(cells)}
-    false = _FALSE if _FALSE & set(words.values()) else {""}
-    meanings = {}
-    for cell, word in words.items():
-        if word not in _TRUE | false and not is_missing(word):
-            raise InputError(f"{place(cells.index(cell))}: '{cell}' is neither true nor false")
-        meanings[cell] = 1 if word in _TRUE else 0 if word in false else np.nan
-    return np.array([meanings[cell] for cell in cells], float)
+    codes, texts = distinct(column)
+    words = [re.sub(r"[.,]0*$", "", x.casefold()) for x in texts]
+    false = _FALSE if _FALSE & set(words) else {""}
+    for code, word in enumerate(words):
+        if word and word not in _TRUE | false:
+            row = column.index[np.argmax(codes == code)]
+            raise InputError(f"{place(row)}: '{texts[code]}' is neither true nor false")
+    return np.array([1 if x in _TRUE else 0 if x in false else np.nan for x in words], float)[codes]
 
 
-def times(cells: list[str], place: Place) -> list[np.ndarray]:
-    """Each way to read dates or clock times, as seconds: the day may come first or second."""
-    import pandas as pd
-    from pandas.tseries.api import guess_datetime_format
-
-    tidied = (re.sub(r"(?<=:\d\d),", ".", tidy(cell)) for cell in cells)
-    texts = pd.Series([None if is_missing(text) else text for text in tidied], dtype=object)
-    if texts.isna().all():
-        return [np.full(len(cells), np.nan)]
-    if re.match(r"-?\d+ days?\b|-?P\d*D?T", first := texts.dropna().iloc[0]):  # pandas' durations
-        readings = [pd.to_timedelta(texts, errors="coerce")]
-    elif re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d*)?", first):
-        hours = "" if first.count(":") == 2 else "0:"
-        readings = [pd.to_timedelta(hours + texts, errors="coerce")]
-    else:
-        with warnings.catch_warnings(action="ignore"):
-            guesses = [guess_datetime_format(first, dayfirst=day) for day in (False, True)]
-        layouts = ["ISO8601"] if re.match(r"\d{4}-", first) else filter(None, guesses)
-        dates = (pd.to_datetime(texts, format=x, errors="coerce", utc=True) for x in layouts)
-        readings = [x - x.min() for x in dates]
-    failures = [np.flatnonzero(x.isna() & texts.notna()) for x in readings]
-    whole = [x for x, failed in zip(readings, failures, strict=True) if not len(failed)]
-    if not whole:
-        row = max((failed[0] for failed in failures), default=texts.first_valid_index())
-        raise InputError(
-            f"{place(row)}: cannot read '{cells[row]}' as a time. Use seconds or ISO 8601"
-        )
-    return [x.dt.total_seconds().to_numpy() for x in whole]
+def labels(column: pd.Series) -> np.ndarray:
+    """A number for each label, in the order of their first rows, and −1 where there is none."""
+    if column.dtype.kind in "biuf":
+        return pd.factorize(column)[0]
+    codes, texts = distinct(column)
+    return pd.factorize(np.array([x.casefold().removesuffix(".0") or None for x in texts]))[0][
+        codes
+    ]

@@ -32,6 +32,7 @@ class Log:
     starts: np.ndarray  # which rows begin an episode
     task: Task
     goal: Goal | None = None  # where the rewards were worked out, and not logged
+    sample_time: float | None = None  # in seconds, where there is a time column; public
     warnings: tuple[str, ...] = ()  # that reading it gave
 
     def __len__(self) -> int:
@@ -40,6 +41,7 @@ class Log:
     def __repr__(self) -> str:
         causes = ", ".join(f"{count} ({cause})" for cause, count in self.left_out.items())
         kept = f"{len(self)} transitions in {self.starts.sum()} episode(s)"
+        kept += f", {self.sample_time:g} s apart" if self.sample_time else ""
         return f"{kept}; rows left out: {causes or 0}"
 
 
@@ -72,15 +74,16 @@ def from_rows(
     ended = breaks["episode ends"] | (terminal == 1)
     if next_obs is None and not ended[:-1].any():
         explained = np.any(list(breaks.values()), axis=0)
-        breaks["resets"] = screening.unmarked_resets(obs, explained)
+        breaks["resets"] = screening.unmarked_resets(obs, action, explained)
         ended = ended | breaks["resets"]
     if next_obs is None:
-        next_obs = np.where((terminal == 1)[:, None], obs, np.roll(obs, -1, axis=0))
+        next_obs = np.roll(obs, -1, axis=0)
+        next_obs[terminal == 1] = obs[terminal == 1]
         causes = {cause: marked & (terminal != 1) for cause, marked in breaks.items()}
     else:
         next_obs, causes = next_obs.reshape(obs.shape), {}
     columns = (obs, action, reward, terminal, next_obs)
-    whole = [np.isfinite(x).reshape(len(obs), -1).all(1) for x in columns]
+    whole = [np.isfinite(y) for x in columns for y in x.reshape(len(obs), -1).T]
     causes["missing value"] = ~np.all(whole, axis=0)
 
     keep, left_out = np.ones(len(obs), bool), {}
@@ -91,11 +94,10 @@ def from_rows(
     if keep.sum() < 2:
         raise InputError(f"fewer than two transitions are left of {len(obs)} rows: {left_out}")
     episode = np.cumsum(np.roll(ended, 1))[keep]
-    task, flat = _task(spaces[0], spaces[1], action[keep])
+    obs, action, reward, terminal, next_obs = (x.compress(keep, axis=0) for x in columns)
+    task, flat = _task(spaces[0], spaces[1], action)
     starts = np.diff(episode, prepend=-1) != 0
-    return Log(
-        obs[keep], flat, reward[keep], next_obs[keep], terminal[keep] == 1, left_out, starts, task
-    )
+    return Log(obs, flat, reward, next_obs, terminal == 1, left_out, starts, task)
 
 
 def _task(observations: Space, declared: Any, action: np.ndarray) -> tuple[Task, np.ndarray]:
@@ -123,8 +125,9 @@ def _task(observations: Space, declared: Any, action: np.ndarray) -> tuple[Task,
 
 
 def _action_space(action: np.ndarray, names: tuple[str, ...]) -> Numbers:
-    low, high = np.array(action.min(0), float), np.array(action.max(0), float)
-    if action[0].size == 1:
+    columns = np.asfortranarray(action)  # whose extremes are found ten times sooner
+    low, high = np.array(columns.min(0), float), np.array(columns.max(0), float)
+    if action[0].size == 1 and (high - low < _MOST_CHOICES or action.dtype.kind in "biu"):
         seen = np.unique(action)
         # A file's spelling, 1 or 1.0, says nothing. There, all whole numbers in a range must occur.
         counted = names and len(seen) <= _MOST_CHOICES and np.all(np.diff(seen) == 1)

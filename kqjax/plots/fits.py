@@ -1,6 +1,7 @@
 """How well a fit's model follows its log, and what the new controller would have done."""
 
 import os
+import textwrap
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -46,7 +47,7 @@ def held_out(folder: str | os.PathLike[str]) -> Figure:
             if i in set_points:
                 right.plot(*line("logged", set_points[i]), "C2--", label="set point")
         # Names come from users' files, so a dollar sign in one is no formula.
-        left.set_ylabel(str(found[f"{kind}_names"][i]), parse_math=False, wrap=True)
+        left.set_ylabel(textwrap.fill(str(found[f"{kind}_names"][i]), 22), parse_math=False)
     for top, bottom, title in zip(axes[0], axes[-1], ("Open loop", "Closed loop"), strict=True):
         top.set_title(title)
         top.legend(fontsize="small")

@@ -1,5 +1,6 @@
 """Maps of the value and the greedy action."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -82,6 +83,6 @@ def _draw(
     )
     # Names come from users' files, so a dollar sign in one is no formula.
     panel.set_title(title, parse_math=False)
-    panel.set_xlabel(view.labels[0], parse_math=False, wrap=True)
-    panel.set_ylabel(view.labels[1], parse_math=False, wrap=True)
+    panel.set_xlabel(textwrap.fill(view.labels[0], 50), parse_math=False)
+    panel.set_ylabel(textwrap.fill(view.labels[1], 45), parse_math=False)
     panel.set(xlim=(left, right), ylim=(bottom, top))

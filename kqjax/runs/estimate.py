@@ -12,7 +12,7 @@ import numpy as np
 
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
-from kqjax.envs.spaces import Numbers
+from kqjax.envs.spaces import Numbers, Space
 from kqjax.learners.estimation import imagined, sarsa
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
@@ -75,6 +75,9 @@ def estimate(
     if horizon is None:
         horizon = math.ceil(math.log(0.01) / math.log(discount)) if discount else 1
     horizon, task = number("horizon", horizon), log.task
+    if isinstance(policy, Policy):
+        _compare(task.observations, policy.readings)
+        _compare(task.actions, policy.actions)
     steps, setting = stretches.of_log(log, _MOST_ROWS), plant.Setting.of(task, None, None)
     data, in_units = steps.rows(), setting.rows(steps)
     starts = log.observations[log.starts]
@@ -138,6 +141,17 @@ def _steps(policy: Policy, memories: Any, readings: Any) -> tuple[Any, Any]:
     return jax.vmap(lambda *x: acting.act(policy, prepared, *x))(memories, readings)
 
 
+def _compare(logged: Space, own: Space) -> None:
+    """Columns go to the policy by their place, whatever their names."""
+    ours, theirs = ([x.casefold() for x in getattr(space, "names", ())] for space in (logged, own))
+    both = f"the policy has {own.labels('x')}, but the log has {logged.labels('x')}"
+    is_swapped = any(x in theirs and x != y for x, y in zip(ours, theirs, strict=False))
+    if logged.domain.dimension != own.domain.dimension or is_swapped:
+        raise InputError(both)
+    if ours and theirs and ours != theirs:
+        warnings.warn(f"{both}. They are matched by their order", TrainingWarning, stacklevel=3)
+
+
 def _require_finite(numbers: Any) -> None:
     if not np.isfinite(numbers).all():
         raise InputError("the estimate is not finite. Scale the log's numbers down")
@@ -150,16 +164,6 @@ def _actions(
     seen, done = log.task.observations, log.task.actions
     assert isinstance(done, Numbers)
     if isinstance(policy, Policy):
-        for ours, theirs in ((seen, policy.readings), (done, policy.actions)):
-            names = [
-                [x.casefold() for x in getattr(space, "names", ())] for space in (ours, theirs)
-            ]
-            if ours.domain.dimension != theirs.domain.dimension or (
-                all(names) and names[0] != names[1] and set(names[0]) == set(names[1])
-            ):
-                raise InputError(
-                    f"the policy has {theirs.labels('x')}, but the log has {ours.labels('x')}"
-                )
         at_rest = np.tile(acting.at_rest(policy), (len(obs), 1))
         readings = policy.readings.domain.encode(obs)
         codes, memories[len(obs)] = _steps(policy, memories.get(len(obs), at_rest), readings)

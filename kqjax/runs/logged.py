@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import ArrayLike
 
 from kqjax.config import unused
 from kqjax.config.config import Config, plain_values
@@ -21,10 +20,9 @@ from kqjax.engines import memory as budget
 from kqjax.envs.task import MOST_OBSERVATIONS
 from kqjax.learners import RULES, default_rule, replay
 from kqjax.learners.rehearsal.model_based import ModelBased
-from kqjax.logs import arrays
+from kqjax.logs.cells import find_column
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
-from kqjax.logs.sheets import find_column
 from kqjax.offline import stretches, structure, verdict
 from kqjax.offline.stretches import Steps
 from kqjax.offline.structure import Structure, Wishes
@@ -48,11 +46,7 @@ _SETTINGS = (
 
 
 def fit(
-    observations: Any,
-    actions: ArrayLike | None = None,
-    rewards: ArrayLike | None = None,
-    next_observations: ArrayLike | None = None,
-    terminated: ArrayLike | None = None,
+    log: Any,
     *,
     action_space: Any = None,
     out: str | os.PathLike[str] | None = None,
@@ -62,13 +56,14 @@ def fit(
     angles: Sequence[int | str] | None = None,
     **settings: Any,
 ) -> Policy:
-    """A policy from logged transitions: ``fit(read_log(...))``, or arrays with one a row.
+    """A policy from logged transitions: ``fit(read_log(...))``.
 
     It starts from a clone of the logger, and improves that in a kernel model of the log as far as
     the model follows held-out stretches. A verdict on those is kept in ``out``.
 
     Args:
-        terminated: whether nothing follows a step. A time limit does not count. Default: never.
+        log: from ``read_log``, or whatever that reads without column names, such as a dict of
+            ``observations``, ``actions``, ``rewards``, ``next_observations`` and ``terminals``.
         action_space: a gymnax or Gymnasium space. By default, integer ``actions`` are discrete,
             and others lie in the smallest box that holds them.
         out: a folder for the policy, the verdict and an ``estimate``. One that holds a fit is
@@ -94,14 +89,10 @@ def fit(
     if folder:
         folder.refuse_if_taken(overwrite)
     with told() as said:
-        if any(x is not None for x in (actions, rewards, next_observations, terminated)):
-            columns = (observations, actions, rewards, next_observations, terminated)
-            log = arrays.from_transitions(*columns, action_space)
-        elif isinstance(observations, Log):
-            log = observations
+        if isinstance(log, Log):
             said += log.warnings
         else:
-            log = read_log(observations, action_space=action_space)
+            log = read_log(log, action_space=action_space)
         wishes = _wishes(log, memory, hold, angles)
         policy, report, pictures = _fitted(log, wishes, given)
     if folder:
@@ -191,6 +182,7 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
         "used": len(steps.row),
         "episodes": int(log.starts.sum()),
         "left_out": log.left_out,
+        "sample_time": log.sample_time,
         "settings": {
             x: str(values[x]) if values[x] in (np.inf, -np.inf) else values[x] for x in _SETTINGS
         },

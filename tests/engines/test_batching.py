@@ -105,7 +105,9 @@ def whatever_the_slots(result):
     order = np.lexsort([*np.round(f.centers, 3), f.live])
     root = f.root[:, order]
     f = f.replace(
-        **{x: getattr(f, x)[..., order] for x in ("centers", "weights", "live", "inverse_diagonal")},
+        **{
+            x: getattr(f, x)[..., order] for x in ("centers", "weights", "live", "inverse_diagonal")
+        },
         root=root.T @ root,
     )
     agent = state.agent.replace(policy=state.policy.replace(expansion=f), table=None)

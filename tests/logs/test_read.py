@@ -54,6 +54,7 @@ SPELLINGS = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "newest first": "\n".join([LINES[0], *LINES[:0:-1]]),
     "old mac": CLEAN.replace("\n", "\r"),
     "double-spaced": CLEAN.replace("\n", "\r\r\n"),
     "decimal commas": GERMAN,
@@ -96,12 +97,12 @@ def test_a_code_page_and_a_data_frame(read, tmp_path):
         (CLEAN.replace("2.75", "2.7s"), r"line 6, column 'Angle \[°\]': '2.7s' is not a number"),
         (CLEAN.replace("2.75", "2,75"), "line 6, has 7 cells"),
         (GERMAN.replace("2,75", "2.75"), "both decimal marks"),
-        (LINES[0].replace(",", ";") + "\n0;1;1,200;1;1;0", "decimals or thousands"),
+        (LINES[0].replace(",", ";") + "\n0;1;1,200;1;1;0\n1;1;1;1;1;0", "decimals or thousands"),
         (CLEAN.replace("-3,1", "-3,maybe"), "line 4, column 'fell': 'maybe'"),
-        ("\n".join([LINES[0], *LINES[:0:-1]]), "time does not advance"),
+        (re.sub(r"(?m)^0\.\d", "0", CLEAN), "time does not advance"),
         (LINES[0], "no rows"),
         ("", "is empty"),
-        (b"PK\x03\x04", "Save it as CSV"),
+        (b"PK\x03\x04", "cannot read .*my log.csv"),
     ],
 )
 def test_unclear_files(read, content, message):
@@ -115,13 +116,13 @@ def test_unclear_files(read, content, message):
         (lambda x: x.replace("4.0,4,", "4.0,#N/A,"), {}, [3, 4], "missing value"),
         (lambda x: x.replace("4.0,4,0.5,1", "4.0,4,0.5,"), {}, [4], "missing value"),
         (lambda x: x.replace("4.0,4,0.5,1", "4.0,4"), {}, [3, 4], "missing value"),
-        (lambda x: x.replace("4.0,4,0.5,1\n", ""), {"time": "t"}, [3, 4], "time jumps"),
+        (lambda x: x.replace("4.0,4,0.5,1\n", ""), {"time": "n"}, [3, 4], "time jumps"),
         (lambda x: x.replace("4.0,4,0.5,1", ""), {}, [3, 4], "empty row follows"),
-        (lambda x: x.replace("4.0,4,0.5,1", "t,x,u,r"), {}, [3, 4], "text between rows"),
+        (lambda x: x.replace("4.0,4,0.5,1", "n,x,u,r"), {}, [3, 4], "text between rows"),
     ],
 )
 def test_a_gap_joins_no_rows_and_is_counted(read, change, names, lost, cause):
-    text = "t,x,u,r\n" + "".join(f"{i}.0,{i},{i / 8},1\n" for i in range(9))
+    text = "n,x,u,r\n" + "".join(f"{i}.0,{i},{i / 8},1\n" for i in range(9))
     log = read(change(text), {"observations": "x", "actions": "u", "reward": "r"} | names)
     assert log.observations[:, 0].tolist() == [i for i in range(8) if i not in lost]
     assert (log.next_observations == log.observations + 1).all()

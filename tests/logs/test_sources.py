@@ -105,7 +105,7 @@ def test_a_sensors_error_code(frame):
 
 def test_marks_that_were_not_named(frame):
     with warnings.catch_warnings(record=True, action="always") as said:
-        kqjax.read_log(frame.assign(done=frame.t == 7), **NAMES)
+        kqjax.read_log(frame.assign(done=frame.t == 7).drop(columns="t"), **NAMES)
     assert [
         x
         for x in ("'run' looks like", "'done' looks like")

@@ -208,5 +208,3 @@ def test_vmap_and_resize_keep_the_function(float64):
 def test_bad_input(call):
     with pytest.raises(kqjax.InputError):
         call(KernelExpansion.empty(SIGMA, 4))
-
-

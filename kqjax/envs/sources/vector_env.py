@@ -10,11 +10,12 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, utils
 
+from kqjax.core.errors import InputError
 from kqjax.envs.sources import gymnasium_env
 from kqjax.envs.sources.origin import Origin
 from kqjax.envs.task import Task
 
-_MOST_EXTRA_STEPS = 100
+_MOST_EXTRA_STEPS, _SUSPECT_ENDS = 100, 8
 
 
 def adapt(env: Any, origin: Origin) -> Task | None:
@@ -43,6 +44,7 @@ class OneLane(gymnasium.Env):
         # The metadata may be shared with another vector environment, which has written over it.
         stated = vector.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self.mode = AutoresetMode(getattr(vector.unwrapped, "autoreset_mode", stated))
+        self._lost_ends: set[bytes] = set()
         self.is_resetting = np.zeros(vector.num_envs, bool)  # in the next step, whatever the action
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
@@ -76,7 +78,22 @@ class OneLane(gymnasium.Env):
         terminated, truncated = (np.array(x, bool) for x in flags)
         self.is_resetting = (terminated | truncated) & (self.mode is AutoresetMode.NEXT_STEP)
         self._last_actions: Any = actions
-        return self.apart(batch), rewards, terminated, truncated, info
+        readings = self.apart(batch)
+        for lane in np.flatnonzero(terminated | truncated) if "final_obs" in info else ():
+            self._note_an_end(info["final_obs"][lane], readings[lane])
+        return readings, rewards, terminated, truncated, info
+
+    def _note_an_end(self, last: Any, first: Any) -> None:
+        """Ends that are the very next starts, though those vary, have been written over."""
+        flat = [
+            gymnasium.spaces.flatten(self.observation_space, x).tobytes() for x in (last, first)
+        ]
+        self._lost_ends = self._lost_ends | {flat[0]} if flat[0] == flat[1] else set()
+        if len(self._lost_ends) >= _SUSPECT_ENDS:
+            raise InputError(
+                "the vector environment gives each reset's observation as the episode's last, "
+                "since its members reuse their arrays. Have them return copies"
+            )
 
     def apart(self, batch: Any) -> list[Any]:
         """Each lane's observation, as a copy: a vector environment may write over its own."""

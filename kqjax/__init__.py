@@ -12,16 +12,21 @@ if TYPE_CHECKING:
     from kqjax.config.configure import configure as configure
     from kqjax.core.errors import InputError as InputError
     from kqjax.core.errors import TrainingWarning as TrainingWarning
+    from kqjax.core.settings import setting as setting
     from kqjax.engines.process import tune_cpu as tune_cpu
+    from kqjax.learners.paper.online import OnlineRule as OnlineRule
+    from kqjax.learners.rule import Rule as Rule
     from kqjax.logs.read import read_log as read_log
     from kqjax.policies.merge import merge as merge
     from kqjax.policies.policy import Policy as Policy
     from kqjax.rkhs.expansion import KernelExpansion as KernelExpansion
+    from kqjax.rkhs.kernels.base import Kernel as Kernel
     from kqjax.rkhs.komp import komp as komp
     from kqjax.runs.estimate import estimate as estimate
     from kqjax.runs.logged import fit as fit
     from kqjax.runs.pure import advance as advance
     from kqjax.runs.pure import init as init
+    from kqjax.runs.pure import learn as learn
     from kqjax.runs.rollouts import evaluate as evaluate
     from kqjax.runs.run import Run as Run
     from kqjax.runs.run import load_policy as load_policy
@@ -36,8 +41,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "Config": "config.config",
     "InputError": "core.errors",
+    "Kernel": "rkhs.kernels.base",
     "KernelExpansion": "rkhs.expansion",
+    "OnlineRule": "learners.paper.online",
     "Policy": "policies.policy",
+    "Rule": "learners.rule",
     "Run": "runs.run",
     "TrainingWarning": "core.errors",
     "advance": "runs.pure",
@@ -47,12 +55,14 @@ _HOMES = {
     "fit": "runs.logged",
     "init": "runs.pure",
     "komp": "rkhs.komp",
+    "learn": "runs.pure",
     "load_policy": "runs.run",
     "load_run": "runs.run",
     "merge": "policies.merge",
     "read_log": "logs.read",
     "resume": "runs.train",
     "save_policy": "storage.export",
+    "setting": "core.settings",
     "sweep": "runs.train",
     "train": "runs.train",
     "tune_cpu": "engines.process",

@@ -18,20 +18,12 @@ import pytest
 from hypothesis import settings
 
 COMPILE_BOUND = re.compile(
-    r"/(storage/|envs/|test_(release|batching|host|parallel|system|verdicts"
-    r"|model_based|handover|least_squares|value_gradient))"
+    r"/(storage/|envs/|test_(names|batching|host|parallel|system|verdicts"
+    r"|model_based|least_squares|choice|pure|sweeps))"
 )
 gc.set_threshold(200_000)  # tracing makes millions of objects
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The programs of earlier releases are never edited, so they get their mark here."""
-    for item in items:
-        if item.path.name.startswith("test_release"):
-            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(tryfirst=True)

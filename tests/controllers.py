@@ -4,6 +4,7 @@ import ctypes
 import shutil
 import subprocess
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import onnx
@@ -15,6 +16,10 @@ import kqjax
 from kqjax.envs.memory import Memory
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import first_numbers
+from kqjax.policies.actor import Actor
+from kqjax.policies.greedy_q import GreedyQ
+from kqjax.policies.guards import Guard
+from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.expansion import from_atoms
 from kqjax.rkhs.kernels import KERNELS
 
@@ -30,7 +35,7 @@ SPACES = {
         ),
     ),
 }
-KINDS = ["gaussian", "matern", "actor"]
+KINDS = ["gaussian", "matern", "actor", "squashed actor"]
 MEMORIES = {
     "angles": {"angles": (1,), "turns": (2.0,)},
     "history": {"changes": 2, "past_actions": 2},
@@ -46,19 +51,27 @@ def random_policy(kind, seen, done, atoms=60, memory=None):
         seen = memory.space
         states = rng.uniform(-1, 1, (atoms, seen.domain.width))
     actions = done.domain.from_uniform(rng.random((atoms, done.domain.dimension)))
-    size, kernel = seen.domain.width, KERNELS["gaussian" if kind == "gaussian" else "matern"]
+    size, least = seen.domain.width, np.float32(done.domain.least)
+    zero = np.clip(0 * least, least, np.float32(done.domain.greatest))
+    shared = {"observations": seen, "actions": done, "memory": memory}
+    shared |= {"seen": jnp.outer(jnp.array([-12.0, 12]), jnp.ones(size))}
+    shared |= {"guard": Guard(fallback=tuple(done.domain.encode(zero).tolist()))}
+    if kind.endswith("actor"):
+        is_squashed, width = kind != "actor", done.domain.width
+        shape = (4, 2, atoms // 4) if is_squashed else (1, size, atoms)
+        f = Additive.random(jax.random.key(0), size, width, shape)
+        f = f.replace(weights=30 * f.weights, slopes=rng.normal(size=(width, size)))
+        f = f.replace(origin=jnp.full(size, 0.1), profile="cauchy" if is_squashed else "matern")
+        own = {"critic": f.outputs(jnp.ones((width, 1))), "curvature": jnp.ones(width)}
+        return Actor(**shared, **own, network=f, visited=states, is_squashed=is_squashed)
     width = 0.6 * max(size / 6, 1)
-    made = kernel.make(jnp.array([width] * size + list(0.47 * done.domain.extent)), done.domain)
+    widths = jnp.array([width] * size + list(0.47 * done.domain.extent))
+    made = KERNELS[kind].make(widths, done.domain)
     if kind != "gaussian":
         transform = jnp.array(rng.normal(size=(size, size))) / max(size / 3, 1)
         made = made.with_metric(transform, jnp.array(rng.normal(size=size)))
-    if kind == "actor":
-        trend = 0.3 * rng.normal(size=(size + 1, len(made.features(actions[0]))))
-        trend[:, 1 + done.domain.width :] = 0
-        trend[-1, 1 + done.domain.width :] = -0.5
-        made = made.replace(trend=trend)
     f = from_atoms(made, np.hstack([states, actions]), rng.normal(size=atoms))
-    return kqjax.Policy(f, jnp.zeros(()), seen, done, 27, 8, memory)
+    return GreedyQ(**shared, expansion=f, prior=jnp.zeros(()), starts=27, ascent_steps=8)
 
 
 def of_spaces(kind, name, **more):

@@ -13,7 +13,7 @@ from flax import struct
 from gymnax.environments import environment, spaces
 from homing import Homing as Homing
 
-RULES = ["kq", "semi-gradient", "hybrid", "least-squares", "learned-metric"]
+RULES = ["kq", "semi-gradient", "hybrid", "least-squares"]
 TESTS = Path(__file__).parent
 
 
@@ -89,9 +89,11 @@ class HostChain(gymnasium.Env):
 
 # Settings under which Homing is learned in a moment, by one compiled program.
 QUICK = {
-    "rule": "learned-metric",
-    "steps": 600,
-    "capacity": 32,
+    "rule": "actor-critic",
+    "steps": 1000,
+    "warmup_steps": 60,
+    "heads": 4,
+    "learning_rate": 0.01,
     "eval_every": 200,
     "eval_episodes": 2,
     "discount": 0.8,
@@ -140,3 +142,8 @@ def assert_same_run(one, other):
     for name in a.state.keys() - {"host.eval_steps"}:  # a resume takes the held-out steps again
         np.testing.assert_array_equal(a.state[name], b.state[name], err_msg=name)
     assert (Path(one) / "metrics.csv").read_text() == (Path(other) / "metrics.csv").read_text()
+
+
+def d4rl(*arrays):
+    names = ("observations", "actions", "rewards", "next_observations", "terminals")
+    return dict(zip(names, arrays, strict=False))

@@ -13,7 +13,10 @@ def measure(steps: int) -> dict[str, float]:
     warnings.simplefilter("ignore")
     run = kqjax.train(kqjax.configure("Pendulum-v1", steps=steps), seed=common.FIRST_SEED)
     clocks = {name: round(run.summary[name], 1) for name in ("train_seconds", "compile_seconds")}
-    return clocks | {"peak_mb": common.peak_mb(), "return": common.scores(run)[0]}
+    return clocks | {
+        "peak_mb": common.peak_mb(),
+        "return": round(common.score(run.policy(), run.config), 1),
+    }
 
 
 def main() -> None:

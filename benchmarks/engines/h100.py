@@ -24,7 +24,7 @@ import kqjax
 from benchmarks.support import common
 from kqjax.training import loop
 
-CASES = {"paper-16": 1024, "paper-8": 1024, "pendulum": 1024}
+CASES = {"paper-16": 1024, "paper-8": 1024, "pendulum": 1024, "Pendulum-v1": 256}  # and seeds
 _NO_KERNEL = {"parameter", "get-tuple-element", "tuple", "bitcast", "constant"}
 
 
@@ -93,7 +93,7 @@ def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> 
 
     loop.one_step = counted
     try:
-        keys = jax.vmap(jax.random.key)(common.FIRST_SEED + jnp.arange(seeds))
+        keys = jax.vmap(jax.random.key)(common.FRESH_SEED + jnp.arange(seeds))
         train = jax.vmap(lambda key: kqjax.advance(config, kqjax.init(config, key), steps)[1])
         jax.clear_caches()
         jax.block_until_ready(jax.jit(train)(keys))
@@ -107,7 +107,9 @@ def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> 
 def a_step(program: Loop, config: kqjax.Config, ticks: float) -> dict[str, float]:
     """The loops nest as stretches, blocks and ticks. The rest of a stretch is rare work."""
     stretches = next(x for x in program.inner if x.trips is None)
-    blocks = next(x for x in stretches.inner if any(y.trips == loop.BLOCK for y in x.inner))
+    open_loops = (x for x in stretches.inner if x.trips is None)
+    none = Loop(None, 0, [])  # a short stretch is one block, of a known length
+    blocks = next((x for x in open_loops if any(y.trips == loop.BLOCK for y in x.inner)), none)
     length = min(config.plan.rule.period, loop.LONGEST_STRETCH)
     kernels, waits = (
         (of_block + own) * ticks / loop.BLOCK + (of_stretch + own) / length

@@ -8,7 +8,7 @@ from typing import Any
 import kqjax
 from benchmarks.support import common, yardsticks
 
-SEED, STEPS = common.DEFAULT_RULE_SEED, 3000
+SEED, STEPS = 420, 3000
 
 
 def measure(count: int) -> dict[str, Any]:

@@ -28,7 +28,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "step": Case("paper-8", "train_seconds", common.FIRST_RELEASE),
+    "step": Case("paper-8", "train_seconds", "1054a6b"),
     "devices": Case("paper-16 --seeds 10", "train_seconds"),
     "workers": Case("gymnasium:InvertedPendulum-v5 --seeds 4", "whole_seconds"),
 }

@@ -19,9 +19,8 @@ CASES = {
     "hybrid, prioritized replay": ("paper-11", {}),
     "semi-gradient": ("paper-8", {}),
     "least-squares": ("pendulum", {}),
-    "learned-metric": ("Pendulum-v1", {"rule": "learned-metric"}),
-    "value-gradient": ("Pendulum-v1", {"rule": "value-gradient"}),
-    "model-based": ("Pendulum-v1", {}),
+    "actor-critic": ("Pendulum-v1", {"rule": "actor-critic"}),
+    "model-based": ("Pendulum-v1", {"rule": "model-based"}),
 }
 
 

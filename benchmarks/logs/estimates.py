@@ -27,19 +27,16 @@ def true_return(envs: Any, policy: Any, discount: float, seed: int) -> float:
 
 
 def spoiled(policy: kqjax.Policy, gain: float) -> kqjax.Policy:
-    """The same controller with its sensors scaled by ``gain`` along the last observation."""
-    f, size = policy.expansion, policy.observations.domain.width
-    factors = np.ones(len(f.bandwidth))
-    factors[size - 1] = 1 / gain
-    kernel = f.kernel.widened(factors).replace(offset=f.kernel.offset * factors[:size])
-    return policy.replace(expansion=f.replace(kernel=kernel, centers=f.centers * factors[:, None]))
+    """The same actor with its sensors scaled by ``gain`` along the last observation."""
+    units = np.r_[np.ones(policy.observations.domain.width - 1), 1 / gain]
+    return policy.replace(network=policy.network.of_scaled(0 * units, units))
 
 
 def measure(name: str, seed: int) -> dict[str, Any]:
     """The policies are one trained controller, with a velocity sensor that is ever more wrong."""
     common.set_up(1)
     warnings.simplefilter("ignore", kqjax.TrainingWarning)
-    config = common.model_free(name, steps=5000, eval_episodes=0, held_out_steps=0)
+    config = kqjax.configure(name, steps=5000, eval_episodes=0, held_out_steps=0)
     good = kqjax.train(config, seed=seed).policy()
     log = kqjax.read_log(recording.record(name, 20_000, seed, recording.noisy(good, 1.0, seed)))
     rows, envs = [], gymnasium.make_vec(name, 400, vectorization_mode="sync")

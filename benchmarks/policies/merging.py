@@ -12,7 +12,7 @@ from benchmarks.support import common
 def merged(seed: int) -> dict[str, Any]:
     """Each policy starts, and so stays, in its own half of the plane."""
     halves = [
-        common.model_free(
+        kqjax.configure(
             "benchmarks.tasks.two_fields:TwoFields", env_params={"side": side}, steps=4000
         )
         for side in (-1.0, 1.0)

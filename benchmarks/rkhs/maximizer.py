@@ -33,7 +33,7 @@ def main() -> None:
     common.set_up()
     results = {}
     for name in ("paper-8", "paper-16", "pendulum", "mountain-car"):
-        run = common.classic(name)
+        run = common.trained(name, kqjax.configure(name))
         shares = [
             float(np.mean(shortfalls(run.config.task, run.policy(i)) <= 1e-3))
             for i in range(len(run))

@@ -25,7 +25,6 @@ import numpy as np
 import kqjax
 from benchmarks.support import yardsticks
 from kqjax.engines.process import available_cores
-from kqjax.learners.fitted.value_gradient import ValueGradient
 from kqjax.runs.driver import describe_machine
 from kqjax.storage.files import write_atomically
 
@@ -33,11 +32,8 @@ ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 PICTURES = ROOT / "docs"
 WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
-FIRST_RELEASE = "1054a6b"
 FIRST_SEED = 100  # settings are tuned on seeds below it
-LEAST_SQUARES_SEED = 190  # the first to report for the presets that fit
-AUTOMATIC_SEED = 160  # and for automatic settings
-DEFAULT_RULE_SEED = 420  # lower ones had a part in choosing the default rule's parts
+FRESH_SEED = 500  # and those from here on have had no part in any choice
 
 _pendulum = jax.jit(yardsticks.pendulum_returns)
 
@@ -68,23 +64,6 @@ def trained(name: str, config: kqjax.Config, seeds: int = 10, first: int = FIRST
     return kqjax.train(config, seeds=seeds, seed=first, out=folder)
 
 
-def model_free(source: Any, **settings: Any) -> kqjax.Config:
-    """Automatic settings, with the rule that would be chosen if there were no model-based one."""
-    config = kqjax.configure(source, **settings)
-    if config.rule != "model-based":
-        return config
-    rule = "value-gradient" if ValueGradient.suits(config.task, {}) else "learned-metric"
-    return kqjax.configure(source, rule=rule, **settings)
-
-
-def classic(source: str) -> kqjax.Run:
-    """The run of a preset or a task that several benchmarks share."""
-    config = model_free(source)
-    first = LEAST_SQUARES_SEED if config.rule == "least-squares" else AUTOMATIC_SEED
-    first = FIRST_SEED if source.startswith("paper-") else first
-    return trained(source.rpartition(":")[2], config, 20 if source == "pendulum" else 10, first)
-
-
 def score(policy: kqjax.Policy, config: kqjax.Config) -> float:
     """The mean greedy return: on the fixed starts where there are any, else on 100 random ones."""
     name = config.task.name.removeprefix("gymnasium:")
@@ -93,10 +72,6 @@ def score(policy: kqjax.Policy, config: kqjax.Config) -> float:
     if name == "MountainCarContinuous-v0":
         return float(yardsticks.mountain_car_returns(policy).mean())
     return float(kqjax.evaluate(policy, config, episodes=100, seed=FIRST_SEED).mean())
-
-
-def scores(run: kqjax.Run) -> list[float]:
-    return [round(score(run.policy(i), run.config), 2) for i in range(len(run))]
 
 
 def in_process(
@@ -166,7 +141,7 @@ def peak_mb() -> int:
     return round(peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6)
 
 
-def _processor() -> str:
+def processor() -> str:
     with contextlib.suppress(OSError, IndexError):
         return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     return platform.processor()
@@ -181,7 +156,7 @@ def save(folder: Path, name: str, results: dict[str, Any]) -> None:
     """Write ``results`` with the machine, one entry a line. The file's other entries stay."""
     results = {k: x for k, x in stored(folder, name).items() if k != "machine"} | results
     machine = describe_machine() | {
-        "processor": _processor(),
+        "processor": processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
     }

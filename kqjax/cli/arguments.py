@@ -148,6 +148,7 @@ def _export(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument
     add("--env", metavar="SOURCE", help="the environment to check a compressed policy in")
     add("--name", default="kqjax", help="what the C names begin with (default: kqjax)")
+    add("--force", action="store_true", help="export a controller whose verdict is against it")
     add("--valid", **_MANY, default=[], metavar="COL=LOW,HIGH", help="a reading outside is a fault")
     add("--fallback", type=float, nargs="+", metavar="V", help="the action for a faulty reading")
 

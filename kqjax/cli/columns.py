@@ -26,7 +26,7 @@ class Column(NamedTuple):
         """As a counter or a second clock does."""
         steps = np.diff(self.values)
         usual = np.median(steps) if len(steps) > 2 else 0
-        return usual != 0 and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.8
+        return bool(usual != 0 and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.8)
 
     def looks_like(self, pattern: re.Pattern[str]) -> bool:
         return bool(pattern.match(screening.key(self.name)))

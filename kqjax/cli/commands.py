@@ -84,13 +84,15 @@ def evaluate(args: argparse.Namespace) -> None:
         tables.print_fit(FitFolder(args.folder).report())
         print("To run it in an environment, name one with --env")
         return
-    config, results = _environment(args, run), run.summary["results"] if run else []
+    config, results = _environment(args, run, 0), run.summary["results"] if run else []
     # A run whose episodes were seen not to end is evaluated for as long as it was in training.
     cut = [row["eval_horizon"] for row in results if row["cut_episodes"]]
     horizon = max(cut, default=None) if args.horizon is None else args.horizon
     options = {"episodes": args.episodes, "seed": args.seed, "horizon": horizon}
     returns = {
-        index: kqjax.evaluate(_policy(args.folder, run, index), config, **options)
+        index: kqjax.evaluate(
+            _policy(args.folder, run, index), _environment(args, run, index), **options
+        )
         for index in (range(len(run) if run else 1) if args.index is None else [args.index])
     }
     tables.print_returns(
@@ -109,7 +111,9 @@ def plot(args: argparse.Namespace) -> None:
     if run is None and FitFolder(args.folder).has_stretches():
         figures["held-out.png"] = plots.held_out(args.folder)
     figures["maps.png"] = plots.maps(policy, **view)
-    animation = plots.rollout(policy, _environment(args, run), **view) if args.animate else None
+    animation = None
+    if args.animate:
+        animation = plots.rollout(policy, _environment(args, run, args.index), **view)
     out = Path(args.out or args.folder).expanduser()
     out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
@@ -138,7 +142,7 @@ def export(args: argparse.Namespace) -> None:
         atoms = export.atoms_within(policy, args.max_bytes)
     if atoms is not None or args.budget is not None:
         policy = policy.compress(atoms=atoms, budget=args.budget)
-    kqjax.save_policy(policy, args.file, name=args.name)
+    kqjax.save_policy(policy, args.file, name=args.name, force=args.force)
     print(f"{args.file}: {policy.order} atoms")
     if args.file.lower().endswith(".c"):
         print(f"It takes {export.footprint(export.tables_of(policy))}.")
@@ -192,14 +196,14 @@ def _policy(folder: str, run: kqjax.Run | None, index: int) -> kqjax.Policy:
     return run.policy(index) if run else kqjax.load_policy(folder, index)
 
 
-def _environment(args: argparse.Namespace, run: kqjax.Run | None) -> kqjax.Config:
+def _environment(args: argparse.Namespace, run: kqjax.Run | None, index: int) -> kqjax.Config:
     from kqjax.envs.lookup import GYMNASIUM
     from kqjax.envs.task import DeviceTask
 
     if args.env:
         config = kqjax.configure(args.env)
     elif run:
-        config = run.config
+        config = run.config_of(index)
     else:
         raise InputError("a fit has no environment. Name one with --env")
     if not (getattr(args, "gymnasium", False) and isinstance(config.task, DeviceTask)):

@@ -12,6 +12,7 @@ from kqjax.offline.verdict import Verdict
 from kqjax.runs.estimate import Estimate
 from kqjax.runs.run import Run
 
+_MOST_ROWS = 16  # of seeds. The run folder has them all
 _BESIDE = {
     "random_return": "random actions",
     "constant_return": "a constant action",
@@ -33,12 +34,8 @@ def print_run(run: Run, folder: str) -> None:
         f"evaluated in {summary['evaluation_seconds']:.1f} s, "
         f"compiled in {summary['compile_seconds']:.1f} s. Saved in {folder}"
     )
-    handed = [row for row in summary["results"] if row["handed_over_at"]]
-    if handed:
-        print(
-            f"{len(handed)} of {len(run)} job(s) found the model too poor to rehearse in, and went "
-            f"on without it, the first from step {min(row['handed_over_at'] for row in handed)}."
-        )
+    if summary["choice"]:
+        print(f"About the rule: {summary['choice']}.")
     for line in summary["advice"]:
         print(f"advice: {line}")
     steps = [row["eval_steps"] for row in summary["results"] if row["eval_steps"]]
@@ -61,14 +58,17 @@ def _print_ranking(run: Run) -> None:
 
 def _print_seeds(run: Run) -> None:
     results = run.summary["results"]
-    if results[0]["model_error"] is not None:
+    if results[0]["chosen"]["bandwidth"] is None:
         print(f"What matters to seed {results[0]['seed']}:\n{run.policy(0).metric}")
     elif run.config.bandwidth is None:
         names = ["bandwidth", "value_min", "value_max", "prior", "capacity"]
         print("Chosen automatically:")
         _print(
             ["seed", *names],
-            ([row["seed"], *(row["chosen"][name] for name in names)] for row in results),
+            (
+                [row["seed"], *(row["chosen"][name] for name in names)]
+                for row in results[:_MOST_ROWS]
+            ),
         )
         print(f"What matters to seed {results[0]['seed']}:\n{run.policy(0).metric}")
     names = ["eval_return", "train_return", "train_loss", "bellman_error", "model_order"]
@@ -77,7 +77,13 @@ def _print_seeds(run: Run) -> None:
         if result["stopped_at"] is not None:
             row[0] = f"{row[0]} (stopped)"
     if len(rows) > 1:
-        rows.append(["median", *(float(np.median(run.metrics[name][:, -1])) for name in names)])
+        rows, results = rows[:_MOST_ROWS], results[:_MOST_ROWS]
+        rows.append(
+            [
+                f"median of {len(run)}",
+                *(float(np.median(run.metrics[name][:, -1])) for name in names),
+            ]
+        )
     _print(["seed", "greedy return", "training return", "loss", "Bellman error", "order"], rows)
     headings = {key: text for key, text in _BESIDE.items() if results[0][key] is not None}
     if headings:

@@ -4,11 +4,12 @@ import functools
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from kqjax.core.errors import suggest
 from kqjax.core.settings import COUNT, COUNT_OR_ZERO, Settings, Spec, parse, setting
 from kqjax.envs.task import Task
-from kqjax.learners import RULES
+from kqjax.learners import AUTO, RULES
 from kqjax.training.evaluation import Evaluation
 from kqjax.training.plan import Plan
 
@@ -16,45 +17,60 @@ from kqjax.training.plan import Plan
 class Course(Settings):
     """The settings of the run as a whole."""
 
-    rule: str = setting("learned-metric", str, choices=RULES)
+    rule: str = setting(AUTO, str, choices=RULES)
     steps: int = setting(100_000, int, COUNT)
     eval_every: int = setting(5000, int, COUNT)
     checkpoint_seconds: int = setting(30, int, COUNT_OR_ZERO)
 
 
-def specs(rule: str | None = None) -> dict[str, Spec]:
-    """Every setting, or those that matter under ``rule``."""
-    return _specs(*(RULES.values() if rule is None else [RULES[rule]]))
+def specs(rule: str) -> dict[str, Spec]:
+    """The settings that matter under ``rule``."""
+    return _specs(*[RULES["model-based"]] * (rule == AUTO), RULES.find(rule))
+
+
+def known_specs(rule: str = AUTO) -> dict[str, Spec]:
+    """Those, and the settings of all of kqjax's own rules."""
+    return _specs(*RULES.values()) | specs(rule)
 
 
 @functools.cache
-def _specs(*rules: type[Settings]) -> dict[str, Spec]:
-    found: dict[str, Spec] = {}
+def _specs(*rules: Any) -> dict[str, Spec]:
     parts: list[type[Settings]] = [Course, *rules, Plan, Evaluation]
-    for part in parts:
-        found |= part.specs()  # a rule that differs from a later one says so in its ``defaults``
-    return found
+    return {name: spec for part in parts for name, spec in part.specs().items()}
+
+
+class Chosen(frozenset[str]):
+    """The settings that a user has named. They tell no config from another, nor compile anew."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Chosen)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 @jax.tree_util.register_pytree_node_class
 class Config:
     """A task and the settings to learn it with, each an attribute. Made by ``kqjax.configure``.
 
-    Real numbers are the pytree's leaves, so they are traced: ``config.replace(step_size=x)``
-    works under ``vmap`` and does not compile again.
+    Real numbers are the pytree's leaves, so they are traced: ``config.replace(step_size=x)`` and
+    ``config.replace(env_params={"g": x})`` work under ``vmap``, and do not compile again.
     """
 
     task: Task
+    chosen: Chosen
+    varied: dict[str, Any]  # the env_params that ``replace`` has changed
 
-    def __init__(self, task: Task, **settings: Any) -> None:
-        known = specs()
+    def __init__(self, task: Task, chosen: Any = (), varied: Any = None, **settings: Any) -> None:
+        known = known_specs(settings.get("rule", AUTO))
         for name in settings.keys() - known.keys():
             raise TypeError(f"unknown setting '{name}'.{suggest(name, known)}")
         defaults = {name: spec.default for name, spec in known.items()}
-        vars(self).update(task=task, **defaults | settings)
+        vars(self).update(task=task, chosen=Chosen(chosen), varied=varied or {})
+        vars(self).update(defaults | settings)
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"there is no setting '{name}'.{suggest(name, specs())}")
+        raise AttributeError(f"there is no setting '{name}'.{suggest(name, vars(self))}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Config does not change. Use kqjax.configure(config, {name}=...)")
@@ -63,19 +79,23 @@ class Config:
         return isinstance(other, Config) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
+        return hash(tuple(x for name, x in vars(self).items() if name != "varied"))
 
     def __repr__(self) -> str:
-        return f"Config({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        shown = (f"{name}={vars(self)[name]!r}" for name in ("task", *specs(self.rule)))
+        return f"Config({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> Self:
         """The same with ``changes``, which are not checked."""
+        varied = self.varied | changes.pop("env_params", {})
+        chosen = self.chosen | changes.keys()
+        changes |= {"varied": varied, "chosen": chosen}
         return type(self)(**vars(self) | changes)
 
     @property
     def plan(self) -> Plan:
         """Internal: the settings of the training loop."""
-        return Plan.make(self.task, RULES[self.rule], vars(self))
+        return Plan.make(RULES.find(self.rule), vars(self))
 
     @property
     def evaluation(self) -> Evaluation:
@@ -83,7 +103,7 @@ class Config:
         return Evaluation.pick(vars(self))
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        real = tuple(name for name, spec in specs().items() if spec.real)
+        real = (*(name for name, spec in known_specs(self.rule).items() if spec.real), "varied")
         static = tuple(item for item in vars(self).items() if item[0] not in real)
         return [vars(self)[name] for name in real], (real, static)
 
@@ -95,8 +115,13 @@ class Config:
 
 def plain_values(config: Config) -> dict[str, Any]:
     """The settings as plain data, from which ``configure`` makes the same config again."""
-    plain = {}
-    for name, spec in specs().items():
-        value = parse(name, spec, getattr(config, name))
-        plain[name] = spec.unset if value is None else list(value) if spec.kind is tuple else value
-    return {**config.task.description, **plain}
+    plain, own = dict(config.task.description), specs(config.rule)
+    if config.varied:
+        varied = jax.tree.map(lambda x: np.asarray(x).tolist(), config.varied)
+        plain["env_params"] = plain["env_params"] | varied
+    for name, spec in known_specs(config.rule).items():
+        if name in own or name in config.chosen:
+            value = parse(name, spec, getattr(config, name))
+            value = list(value) if isinstance(value, tuple) else value
+            plain[name] = spec.unset if value is None else value
+    return plain

@@ -24,13 +24,17 @@ def value(text: str) -> Any:
 
 def settings(items: list[str]) -> dict[str, Any]:
     """From KEY=VALUE, where a key such as env_params.g reaches into a table."""
+    return nested({key: value(text) for key, text in _pairs(items)})
+
+
+def nested(flat: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for key, text in _pairs(items):
+    for key, x in flat.items():
         table, dot, name = key.partition(".")
         if dot and table in _TABLES:
-            found[table] = {**found.get(table, {}), name: value(text)}
+            found[table] = {**found.get(table, {}), name: x}
         else:
-            found[key] = value(text)
+            found[key] = x
     return found
 
 

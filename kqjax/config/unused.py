@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from kqjax.config.config import Config, specs
+from kqjax.config.config import Config, known_specs, specs
 from kqjax.core.errors import TrainingWarning
-from kqjax.learners import RULES
+from kqjax.envs.task import Task
+from kqjax.learners import AUTO, RULES
 
 
 def reasons(config: Config) -> dict[str, str]:
@@ -14,14 +15,22 @@ def reasons(config: Config) -> dict[str, str]:
     plan, own = config.plan, specs(config.rule)
     found = plan.rule.idle_settings(config.task) | plan.exploration.idle_settings()
     foreign = f"the {config.rule} rule has no such setting"
-    return found | {name: foreign for name in specs() if name not in own}
+    return found | {name: foreign for name in known_specs() if name not in own}
 
 
 def not_default(config: Config, given: dict[str, Any]) -> list[str]:
     """Those of ``given`` that differ from what ``config`` would have had without them."""
-    defaults = {name: spec.default for name, spec in specs().items()}
-    defaults |= RULES[config.rule].defaults(config.task, vars(config))
-    return [name for name, value in given.items() if value != defaults[name]]
+    usual = {name: spec.default for name, spec in known_specs(config.rule).items()}
+    usual |= defaults(config.task, vars(config))
+    return [name for name, value in given.items() if value != usual[name]]
+
+
+def defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
+    """Those that follow from the task, and from ``given``, which has ``rule`` and ``steps``."""
+    found = RULES.find(given["rule"]).defaults(task, given)
+    if given["rule"] == AUTO:  # so that the metrics' steps do not depend on the choice
+        found["eval_every"] = RULES["model-based"].defaults(task, given)["eval_every"]
+    return found
 
 
 def warn(config: Config, names: Iterable[str], stacklevel: int = 3) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from flax import struct
 
 from kqjax.core.errors import InputError, suggest
+from kqjax.core.plugins import Table
 
 _LARGEST = 2**31 - 1  # counters on the device are int32
 COUNT, COUNT_OR_ZERO = f"[1, {_LARGEST}]", f"[0, {_LARGEST}]"
@@ -32,8 +33,14 @@ class Spec:
         return self.kind in (float, tuple)
 
 
-def setting(default: Any, kind: type, range: str = "", traced: bool = False, **more: Any) -> Any:
-    """A field of ``Settings``. A whole number that decides no shape may be ``traced`` too."""
+def setting(
+    default: Any, kind: type = float, range: str = "[-inf, inf]", traced: bool = False, **more: Any
+) -> Any:
+    """A setting of a rule, as in ``rate: float = setting(0.1, float, "(0, 1]")``.
+
+    A real number is traced, so it can be swept and vmapped over. A whole number that decides no
+    shape may be ``traced`` too. A ``str`` needs its ``choices``.
+    """
     spec = Spec(default, kind, range, **more)
     return struct.field(pytree_node=spec.real or traced, metadata={"spec": spec})
 
@@ -76,6 +83,8 @@ def parse(name: str, spec: Spec, value: Any) -> Any:
     """``value`` in the setting's own type, or an error that says what is wrong with it."""
     if spec.unset and (value is None or (isinstance(value, str) and value == spec.unset)):
         return None
+    if isinstance(spec.choices, Table) and (isinstance(value, type) or ":" in str(value)):
+        return spec.choices.name(value)
     if hasattr(value, "__array__"):
         value = np.asarray(value).tolist()
     if spec.kind is str:

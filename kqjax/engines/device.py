@@ -1,5 +1,6 @@
 """Many seeds of a gymnax task: sharded over devices, and on each, one by one or vmapped."""
 
+import dataclasses
 import functools
 import math
 import time
@@ -31,6 +32,10 @@ _LIGHT: dict[str, Any] = {"xla_backend_optimization_level": 1}
 
 class DeviceEngine:
     def __init__(self, work: Work) -> None:
+        self._start(work)
+
+    def _start(self, work: Work) -> None:
+        self._work = dataclasses.replace(work, saved={})
         self._plan, self._jobs = work.plans[0], len(work.seeds)
         self._evaluation, saved, batching = work.evaluation, work.saved, work.batching
         devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
@@ -46,9 +51,7 @@ class DeviceEngine:
             plans = [plan.replace(loop="blocks") for plan in plans]
         self._plan = plans[0]
         self._mesh = Mesh(np.array(devices), ("seeds",))
-        self._capacity = (
-            states.saved_capacity(saved) if saved else self._plan.rule.approximator.capacity
-        )
+        self._capacity = states.saved_capacity(saved) if saved else self._plan.rule.slots
         self._free = memory.free_bytes(devices, work.memory_gb)
 
         lanes = math.ceil(self._jobs / len(devices))
@@ -68,15 +71,15 @@ class DeviceEngine:
                 lambda x: x[source], states.unflatten(self._plan, saved, self._capacity)
             )
             self._state = self._place(_retire(state, spare, np.where))
-            self._specialize()
         else:
             args = self._place((np.array(work.seeds, np.uint32)[source], spare))
             self._state = self._compiled(_starter(self._mesh), *args)(self._plans, *args)
 
     def run_to(self, step: int) -> None:
         targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
-        for width in narrow.widths(self._plan.rule, self._capacity) if self._wave > 1 else ():
-            if self._fit_within(width) and self._reach(_narrowly(width), targets, step):
+        for width, atoms in self._plan.rule.narrower(self._capacity).items():
+            is_worth_it = self._wave > 1 and self._fit_within(atoms)
+            if is_worth_it and self._reach(_narrowly(width), targets, step):
                 return
         while not self._reach(_train, targets, step):
             self._grow()
@@ -95,9 +98,9 @@ class DeviceEngine:
         self.clock.train_seconds += time.perf_counter() - start
         return done
 
-    def _fit_within(self, width: int) -> bool:
+    def _fit_within(self, slots: int) -> bool:
         live = hosts.gather(self._state.policy.expansion.live)
-        return not live[:, width - self._plan.rule.headroom :].any()
+        return not live[:, slots:].any()
 
     def report(self) -> Arrays:
         function = self._compiled(self._in_waves(_report), self._state, self._evaluation)
@@ -115,33 +118,28 @@ class DeviceEngine:
     def snapshot(self) -> Arrays:
         return self._collect(states.flatten(self._state))
 
+    def adopt(self, plans: list[Plan]) -> None:
+        saved, clock = states.under_another_rule(plans, self.snapshot()), self.clock
+        self._start(dataclasses.replace(self._work, plans=plans, saved=saved))
+        self.clock.carry_on_from(clock)
+
     def close(self) -> None:
         del self._state
 
     def _grow(self) -> None:
-        capacity = self._plan.rule.next_capacity(self._capacity)
+        capacity = self._plan.rule.next_slots(self._capacity)
         fits = self._largest_wave(capacity, self._lanes)
         # Only the seeds of one wave are sure to be at the same step, so a wave may only be split.
         self._wave = self.layout["wave"] = max(n for n in range(1, fits + 1) if self._wave % n == 0)
         grower = self._compiled(_grower(self._mesh, capacity), self._state)
         self._state, self._capacity = grower(self._plans, self._state), capacity
-        self._specialize()
-
-    def _specialize(self) -> None:
-        rule, state = self._plan.rule, self._state
-        if rule.grown_for_all() is not rule:
-            asked = rule.is_crowded(state.agent) | (state.stopped_at >= 0)
-            if hosts.gather(asked).all():
-                self._plans = self._plans.replace(rule=self._plans.rule.grown_for_all())
 
     def _largest_wave(self, capacity: int, lanes: int) -> int:
         held_out = self._evaluation.held_out_steps
         return memory.largest_wave(self._plan, capacity, lanes, self._free, held_out)
 
     def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
-        rule = self._plan.rule
-        plain = rule.is_large(self._capacity)
-        plain |= self._wave == 1 and rule.approximator.kernel == "gaussian"
+        plain = self._plan.rule.is_large or self._wave == 1
         return _in_waves(function, self._mesh, self._wave, plain, self._alias)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
@@ -178,14 +176,12 @@ def _narrowly(width: int) -> Callable[..., tuple[State, Array]]:
 
 
 def _report(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str, Array]]:
-    assert isinstance(plan.task, DeviceTask)
     state, values = engine.status(plan, state)
-    return state, values | evaluation.score(plan.task, plan.rule.values, how, state)
+    return state, values | evaluation.score(plan.world, plan.rule, how, state)
 
 
 def _baselines(plan: Plan, state: State, how: Evaluation) -> tuple[State, dict[str, Array]]:
-    assert isinstance(plan.task, DeviceTask)
-    return state, evaluation.baseline_returns(plan.task, how, state)
+    return state, evaluation.baseline_returns(plan.world, how, state)
 
 
 def _sharded(function: Callable[..., Any], mesh: Mesh, on_cpu: dict, **options: Any) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
@@ -56,6 +56,7 @@ class Work:
     saved: Arrays  # the jobs' states, or nothing to start afresh
     batching: str
     memory_gb: float | None
+    numbers: Sequence[int] = ()  # of the jobs, where these are a share of them
 
     def __post_init__(self) -> None:
         if self.batching not in BATCHINGS:
@@ -75,6 +76,10 @@ class Clock:
         self.train_seconds = 0.0
         self.evaluation_seconds = 0.0
         self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def carry_on_from(self, other: "Clock") -> None:
+        for name in ("compile_seconds", "train_seconds", "evaluation_seconds"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
 
     def compiled(self, function: Any, capacity: int, *args: Any) -> Callable[..., Any]:
         """A jitted ``function``, compiled for ``args``, whose shapes ``capacity`` decides."""
@@ -120,24 +125,20 @@ class Engine(Protocol):
     def snapshot(self) -> Arrays:
         """The whole state, from which the engine can be made again, even after an exception."""
 
+    def adopt(self, plans: list[Plan]) -> None:
+        """Go on under another rule, from the stored steps. Only within the warm-up."""
+
     def close(self) -> None: ...
 
 
 def status(plan: Plan, state: State) -> tuple[State, dict[str, Array]]:
     """A report, with the settings that each seed chose for itself."""
     state, metrics = report(state)
-    seen, actions, f = (
-        plan.task.observations.domain,
-        plan.task.actions.domain,
-        state.policy.expansion,
-    )
-    low, high = plan.rule.values.bounds(state.agent.rewards, actions)
+    low, high = plan.rule.values.bounds(state.agent.rewards, plan.task.actions.domain)
     chosen = {
-        "bandwidth": f.bandwidth[np.concatenate([seen.firsts, seen.width + actions.firsts])],
         "prior": state.policy.prior,
         "value_min": low,
         "value_max": high,
-        "capacity": jnp.int32(f.capacity),
         "fault": state.agent.fault,
         "reward_seen": jnp.any(state.agent.rewards.low < state.agent.rewards.high),
         "highest_return": state.agent.rewards.most_in(plan.task.time_limit),

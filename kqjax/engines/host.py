@@ -20,6 +20,7 @@ from kqjax.envs.sources.gymnasium_env import layers
 from kqjax.envs.task import HostTask
 from kqjax.storage import states
 from kqjax.storage.states import Arrays
+from kqjax.training.plan import Plan
 
 _WORKER_BYTES = 0.8e9  # Python, JAX and the compiled programs
 
@@ -33,10 +34,9 @@ class HostEngine:
                 f"{plan.task.name} steps on the host, so it cannot be vmapped or shared among hosts"
             )
         task = _checked(plan.task)
-        work = dataclasses.replace(work, plans=[plan.replace(task=task) for plan in work.plans])
-        capacity = (
-            states.saved_capacity(work.saved) if work.saved else plan.rule.approximator.capacity
-        )
+        plans = [plan.replace(task=task) for plan in work.plans]
+        work = dataclasses.replace(work, plans=plans, numbers=list(range(count)))
+        capacity = states.saved_capacity(work.saved) if work.saved else plan.rule.slots
         free, held_out = (
             memory.free_bytes(jax.devices()[:1], work.memory_gb),
             work.evaluation.held_out_steps,
@@ -66,6 +66,9 @@ class HostEngine:
 
     def snapshot(self) -> Arrays:
         return self._collect("snapshot")
+
+    def adopt(self, plans: list[Plan]) -> None:
+        self._everywhere("adopt", [plan.replace(task=None) for plan in plans])
 
     def close(self) -> None:
         if self._here:

@@ -33,7 +33,7 @@ def greedy(policy: Policy) -> Controller:
 
         def act(reading: Any) -> np.ndarray:
             nonlocal memory
-            code, memory = _act(policy, prepared, memory, np.asarray(reading, policy.prior.dtype))
+            code, memory = _act(policy, prepared, memory, np.asarray(reading, policy.seen.dtype))
             return np.asarray(code)
 
         return act

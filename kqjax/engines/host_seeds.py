@@ -26,7 +26,7 @@ from kqjax.storage import states
 from kqjax.storage.states import Arrays
 from kqjax.training import evaluation, step
 from kqjax.training.plan import Plan
-from kqjax.training.state import State, fresh, grow
+from kqjax.training.state import State, fresh, grow, restarted
 
 TRAINING, EVALUATION, HELD_OUT = range(3)  # a seed's three series of episodes
 _STRETCH = 256  # steps whose random numbers are drawn at once
@@ -51,7 +51,7 @@ class HostSeeds:
         task = work.plans[0].task
         assert isinstance(task, HostTask)
         self.clock, self._task, self._how, self._free = Clock(), task, work.evaluation, free
-        self._count = len(work.seeds)
+        self._count, self._numbers = len(work.seeds), work.numbers
         self._jobs = [self._job(work, index) for index in range(self._count)]
 
     def run_to(self, target: int) -> None:
@@ -102,13 +102,21 @@ class HostSeeds:
                 "host.episode": job.env.episode,
                 "host.length": len(job.env.codes),
                 "host.actions": np.array(job.env.codes, job.state.obs.dtype).reshape(-1, width),
-                "host.capacity": job.state.policy.expansion.capacity,
+                "host.capacity": job.state.agent.slots,
                 "host.longest": job.env.longest,
                 "host.eval_steps": job.eval_steps,
                 "host.statistics": running_statistics.read(job.env.env),
             }
             for job in self._jobs
         ]
+
+    def adopt(self, plans: list[Plan]) -> None:
+        """``plans`` are those of all processes' jobs. The environments stay where they are."""
+        old, self.clock = self.clock, Clock()
+        self.clock.carry_on_from(old)
+        for job, number in zip(self._jobs, self._numbers, strict=True):
+            job.plan = _as_arrays(plans[number].replace(task=job.plan.task))
+            job.state = self._call(_adopted, job)
 
     def close(self) -> None:
         for job in self._jobs:
@@ -118,9 +126,7 @@ class HostSeeds:
     def _job(self, work: Work, index: int) -> Job:
         task, seed = self._task, work.seeds[index]
         env = HostEnv(task, task.make() if task.make else task.env, seed, TRAINING)
-        # As arrays, or every call would convert each setting again.
-        plan = jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([work.plans[index]]))
-        plan = plan.replace(rule=plan.rule.grown_for_all())  # each seed grows alone
+        plan = _as_arrays(work.plans[index])
         if not work.saved:
             args = (plan, np.uint32(seed))
             return Job(plan, seed, self.clock.compiled(_fresh, 0, *args)(*args), env)
@@ -154,12 +160,12 @@ class HostSeeds:
             end = min(end, settled) if reached < settled else end
             told, reached = self._steps(job, stretch, told, end - reached), int(job.state.step)
             if told[_DUE]:
-                self._consolidate(job)
+                self._update(job)
 
     def _steps(self, job: Job, stretch: step.Noise, told: np.ndarray, count: int) -> np.ndarray:
         """Up to ``count``, while no flag is raised."""
         packed = np.zeros(len(told) + 2 * self._task.obs_size, told.dtype)
-        capacity = job.state.policy.expansion.capacity
+        capacity = job.state.agent.slots
         learn = FlatCalls(self.clock, capacity, _step, job.state, (job.plan, stretch), packed)
         try:
             for _ in range(count):
@@ -173,9 +179,8 @@ class HostSeeds:
             job.state = learn.state
         return told
 
-    def _consolidate(self, job: Job) -> None:
-        plain = job.plan.rule.is_large(job.state.policy.expansion.capacity)
-        job.state = self._call(_consolidator(plain), job)
+    def _update(self, job: Job) -> None:
+        job.state = self._call(_updater(), job)
 
     def _trials(self, job: Job) -> Any:
         """The environment that ``_play`` takes."""
@@ -220,13 +225,24 @@ class HostSeeds:
 
     def _call(self, function: Any, job: Job, *more: Any) -> Any:
         args = (job.plan, job.state, *more)
-        return self.clock.compiled(function, job.state.policy.expansion.capacity, *args)(*args)
+        return self.clock.compiled(function, job.state.agent.slots, *args)(*args)
 
     def _grow(self, job: Job) -> None:
         """Each seed grows alone, so that its results do not depend on who shares its process."""
-        capacity = job.plan.rule.next_capacity(job.state.policy.expansion.capacity)
+        capacity = job.plan.rule.next_slots(job.state.agent.slots)
         memory.largest_wave(job.plan, capacity, self._count, self._free, self._how.held_out_steps)
         job.state = _grown(job.state, capacity)
+
+
+def _as_arrays(plan: Plan) -> Plan:
+    """Or every call would convert each setting again."""
+    return jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([plan]))
+
+
+@jax.jit
+def _adopted(plan: Plan, state: State) -> State:
+    old = state.agent
+    return state.replace(agent=restarted(plan, old.buffer, old.rewards, old.fault, state.key, None))
 
 
 _grown = jax.jit(grow, static_argnums=1)
@@ -251,7 +267,7 @@ def _next(plan: Plan, state: State, stretch: step.Noise) -> Array:
 
 
 def _ahead(plan: Plan, state: State, noise: step.Noise, due: Any) -> Array:
-    """The next action, then whether the seed has stopped, must grow, and must consolidate first."""
+    """The next action, then whether the seed has stopped, must grow, and must update first."""
     action = step.act(plan, step.choose(plan, state, noise), noise)
     flags = jnp.stack([state.stopped_at >= 0, step.crowded(plan.rule, state), due])
     return jnp.concatenate([action, flags])
@@ -272,12 +288,12 @@ def _step(state: State, fixed: tuple[Plan, step.Noise], packed: Array) -> tuple[
 
 
 @functools.cache
-def _consolidator(plain: bool) -> Any:
-    def consolidate(plan: Plan, state: State) -> State:
-        return step.consolidate(plan.rule, state, jnp.array(True))
+def _updater() -> Any:
+    def update(plan: Plan, state: State) -> State:
+        return step.update(plan.rule, state, jnp.array(True))
 
-    options = engine.PLAIN if plain and jax.default_backend() == "cpu" else {}
-    return _in_place(consolidate, compiler_options=options)
+    options = engine.PLAIN if jax.default_backend() == "cpu" else {}
+    return _in_place(update, compiler_options=options)
 
 
 @_in_place
@@ -285,5 +301,5 @@ def _report(plan: Plan, state: State, held_out: Transition | None) -> tuple[Stat
     state, values = engine.status(plan, state)
     errors = (jnp.full((), jnp.nan),) * 2
     if held_out is not None:
-        errors = evaluation.bellman_error(plan.rule.values, state.agent, held_out)
+        errors = evaluation.bellman_error(plan.rule, state.agent, held_out)
     return state, values | {"bellman_error": errors[0], "normalized_bellman_error": errors[1]}

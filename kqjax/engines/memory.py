@@ -27,9 +27,7 @@ def per_seed(plan: Plan, capacity: int, held_out: int = 0) -> tuple[int, int]:
     """Bytes for one seed's state, and for its work while it is being trained or evaluated."""
     state = shape_of(plan, capacity)
     kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    # In vectors as long as the dictionary: a few copies of R, and the held-out transitions.
-    vectors = 8 * capacity + 16 * held_out + plan.rule.workspace
-    return kept, kept + vectors * capacity * state.obs.dtype.itemsize
+    return kept, kept + plan.rule.workspace(capacity, held_out) * state.obs.dtype.itemsize
 
 
 def free_bytes(devices: list[Any], limit_gb: float | None) -> float:

@@ -78,7 +78,7 @@ class VectorSeeds(HostSeeds):
             batch.waiting, reached = batch.waiting & ~now, reached + int(now.sum())
             job.env.longest = max(job.env.longest, envs.longest)
             if now.sum() == until_due:
-                self._consolidate(job)
+                self._update(job)
 
     def _step(self, job: Job, batch: _Batch, reached: int) -> None:
         envs, dtype = batch.envs, job.state.obs.dtype

@@ -90,6 +90,7 @@ def packed(work: Work, task: HostTask, jobs: list[int]) -> bytes:
         work,
         plans=[work.plans[job].replace(task=bare) for job in jobs],
         seeds=[work.seeds[job] for job in jobs],
+        numbers=jobs,
         saved={name: x[jobs] for name, x in work.saved.items()},
     )
     return pickled(share)

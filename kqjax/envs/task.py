@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
-from kqjax.core.errors import InputError
+from kqjax.core.errors import InputError, suggest
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Space
 
@@ -79,6 +79,23 @@ class DeviceTask(Task):
     env: Any
     params: Any  # for evaluation
     train_params: Any
+
+    def varied(self, changes: dict[str, Any]) -> Self:
+        """With other parameters, which may be traced. Its spaces and its time limit stay."""
+        if not changes:
+            return self
+        own = {k: x for k, x in changes.items() if k not in self.description["train_env_params"]}
+        both = {"params": self._with(self.params, changes)}
+        return dataclasses.replace(self, **both, train_params=self._with(self.train_params, own))
+
+    def _with(self, params: Any, changes: dict[str, Any]) -> Any:
+        known = [field.name for field in dataclasses.fields(params)]
+        for name in changes.keys() - set(known):
+            raise InputError(f"{self.name} has no parameter '{name}'.{suggest(name, known)}")
+        inner = {
+            k: self._with(getattr(params, k), x) for k, x in changes.items() if type(x) is dict
+        }
+        return dataclasses.replace(params, **changes | inner)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

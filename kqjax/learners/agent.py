@@ -1,14 +1,16 @@
 """What a learner keeps between steps."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
 from kqjax.learners.replay import Buffer
 from kqjax.learners.values import RewardRange
-from kqjax.policies.policy import Policy, table_of
+from kqjax.policies.greedy_q import GreedyQ
+from kqjax.policies.policy import Policy
 from kqjax.rkhs.expansion import KernelExpansion
 
 # Why a seed stopped learning.
@@ -16,23 +18,46 @@ HEALTHY, DIVERGED, BAD_ENVIRONMENT = 0, 1, 2
 
 
 class Agent(struct.PyTreeNode):
-    policy: Policy
-    table: Array  # table_of(policy), kept current
-    own: Any  # the rule's own state: any pytree of arrays. It may have ``grown(capacity)``
+    policy: Any  # a GreedyQ or an Actor
+    table: Any  # policy.table(), kept current
+    own: Any  # the learner's own state: any pytree of arrays
     buffer: Buffer
     rewards: RewardRange
     fault: Array
     loss_sum: Array  # of ½δ², since the last report
     loss_count: Array
     # These two exist only within the training loop, and are never saved.
-    cache: Any = None  # from ``Rule.warmed``
-    deferred: Any = None  # rare work that ``Rule.observe`` has left to ``Rule.catch_up``
+    cache: Any = None  # from ``Learner.warmed``
+    deferred: Any = None  # rare work that ``observe`` has left to ``catch_up``
 
+    @classmethod
+    def new(cls, policy: Policy, rows: int, own: Any = None) -> Self:
+        return cls(
+            policy=policy,
+            table=policy.table(),
+            own=own,
+            buffer=Buffer.empty(
+                rows, policy.observations.domain.width, policy.actions.domain.width
+            ),
+            rewards=RewardRange.empty(),
+            fault=jnp.int32(HEALTHY),
+            loss_sum=jnp.zeros(()),
+            loss_count=jnp.int32(0),
+        )
 
-def with_expansion(agent: Agent, expansion: KernelExpansion) -> Agent:
-    """The agent with another dictionary."""
-    policy = agent.policy.replace(expansion=expansion)
-    return agent.replace(policy=policy, table=table_of(policy))
+    @property
+    def slots(self) -> int:
+        """Of a dictionary that can grow. An actor has none."""
+        return self.policy.expansion.capacity if isinstance(self.policy, GreedyQ) else 0
+
+    @property
+    def overflows(self) -> Array:
+        return self.policy.expansion.overflows if self.slots else jnp.int32(0)
+
+    def with_expansion(self, expansion: KernelExpansion) -> Self:
+        """With another dictionary."""
+        policy = self.policy.replace(expansion=expansion)
+        return self.replace(policy=policy, table=policy.table())
 
 
 def reading_the_buffer(

@@ -9,10 +9,11 @@ from kqjax.core.errors import InputError
 from kqjax.core.settings import POSITIVE, Settings, setting
 from kqjax.envs.task import Task
 from kqjax.learners.replay import Buffer
-from kqjax.policies.policy import Policy
+from kqjax.policies.greedy_q import GreedyQ
+from kqjax.policies.policy import preprocessing
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.expansion import blank
-from kqjax.rkhs.kernels import KERNELS, Kernel
+from kqjax.rkhs.kernels import KERNELS, Kernel, check_product
 
 _STARTS = {1: 17, 2: 81, 3: 125}  # by the actions' dimension: grids about σ/4 apart, or affordable
 _MOST_STARTS = 256
@@ -40,26 +41,32 @@ class Approximator(Settings):
             "ascent_steps": _ASCENT_STEPS[dimension > 1],
         }
 
+    @property
+    def kind(self) -> type[Kernel]:
+        return KERNELS.find(self.kernel)
+
     def check(self, task: Task) -> None:
-        seen, actions, kind = task.observations.domain, task.actions.domain, KERNELS[self.kernel]
+        seen, actions, kind = task.observations.domain, task.actions.domain, self.kind
         needed = seen.dimension + actions.dimension
         if needed > kind.most_dimensions or actions.combinations > kind.most_choices:
             raise InputError(
                 f"the {self.kernel} kernel cannot serve {task.name}, with {needed} dimensions and "
                 f"{actions.combinations} discrete choice(s). The limit is {kind.most_dimensions} "
-                f'and {kind.most_choices}. Use rule = "learned-metric"'
+                f'and {kind.most_choices}. Use rule = "actor-critic"'
             )
         if self.bandwidth is not None and len(self.bandwidth) != needed:
             raise InputError(
                 f"bandwidth has {len(self.bandwidth)} numbers, but {task.name} needs {needed}: "
                 f"{seen.dimension} for the observation, then {actions.dimension} for the action"
             )
+        if self.kernel not in KERNELS:
+            check_product(kind, self.kernel, seen.width, actions)
         if self.capacity > self.max_capacity:
             raise InputError(
                 f"capacity ({self.capacity}) exceeds max_capacity ({self.max_capacity})"
             )
 
-    def policy(self, task: Task, action_share: float, prior: float | None) -> Policy:
+    def policy(self, task: Task, action_share: float, prior: float | None) -> GreedyQ:
         """An empty policy. Automatic action bandwidths are ``action_share`` of each range."""
         seen, actions = task.observations.domain, task.actions.domain
         if self.bandwidth is None:
@@ -69,19 +76,17 @@ class Approximator(Settings):
         else:
             source = np.concatenate([seen.source, seen.dimension + actions.source])
             sigma = jnp.asarray(self.bandwidth, float)[source]
-        kernel = KERNELS[self.kernel].make(self.bandwidth_scale * sigma, actions)
-        return Policy(
+        kernel = self.kind.make(self.bandwidth_scale * sigma, actions)
+        return GreedyQ(
+            **preprocessing(task),
             expansion=blank(kernel, self.capacity),
             prior=jnp.asarray(0 if prior is None else prior, float),
-            observations=task.observations,
-            actions=task.actions,
             starts=self.action_starts,
             ascent_steps=self.ascent_steps,
-            memory=task.memory,
         )
 
 
-def calibrated(policy: Policy, buffer: Buffer) -> Kernel:
+def calibrated(policy: GreedyQ, buffer: Buffer) -> Kernel:
     """An empty policy's kernel, widened by the spread of the observations in ``buffer``.
 
     Random actions see less of the space than a good policy will, and a declared range is often

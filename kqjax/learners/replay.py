@@ -54,16 +54,6 @@ class Buffer(struct.PyTreeNode):
     def count(self) -> Array:
         return jnp.minimum(self.added, self.size)
 
-    def since(self, first: Array) -> "Buffer":
-        """As if the transitions before the ``first``-th had never been stored."""
-        first = jnp.where(self.added - first < self.size, first, 0)
-        kept = jnp.arange(self.size) < self.added - first
-        return self.replace(
-            rows=jnp.where(kept[:, None], jnp.roll(self.rows, -first, axis=0), 0),
-            sources=None if self.sources is None else jnp.roll(self.sources, -first),
-            added=self.added - first,
-        )
-
     def unpack(self, rows: Array) -> Transition:
         p = self.obs_size
         return Transition(

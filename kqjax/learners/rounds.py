@@ -13,18 +13,18 @@ from kqjax.core.settings import COUNT, setting
 from kqjax.envs.task import HostTask, Task
 from kqjax.learners import replay
 from kqjax.learners.agent import DIVERGED, Agent
+from kqjax.learners.learner import Learner
 from kqjax.learners.replay import Transition
-from kqjax.learners.rule import Rule
-from kqjax.policies.policy import Policy, table_of
-from kqjax.rkhs.ridge import BLOCK
+from kqjax.policies.policy import Policy
 
 _ROW_UNIT = 5000  # of an automatic buffer, so that runs of a similar length share one program
 _EPISODES = 10  # of an evaluation, at most
 _USUAL_EPISODE = 200  # steps, where no limit is known
+_WARMUP = 300, 1000  # random steps. An actor's first atoms lie on them; fewer cover too little
 _GOLDEN = 0.618034
 
 
-class InRounds(Rule):
+class InRounds(Learner):
     steps: int = setting(100_000, int, COUNT, traced=True)  # the last step gets a round
     fit_every: int = setting(500, int, "[1, 65536]")
     fits_a_doubling: int | None = setting(None, int, "[1, 16384]", unset="off")
@@ -32,7 +32,6 @@ class InRounds(Rule):
 
     default_steps: ClassVar[int] = 15_000
     usual_rows: ClassVar[int] = 50_000  # of the buffer, at most
-    if_diverged: ClassVar[str] = "Raise regularizer"
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,8 +59,8 @@ class InRounds(Rule):
     def environments(self) -> int:
         return self.num_envs
 
-    def init(self, task: Task, key: Array) -> Agent:
-        agent = super().init(task, key)
+    def new_agent(self, policy: Policy, own: Any = None) -> Agent:
+        agent = Agent.new(policy, self.rows, own)
         sources = jnp.zeros(self.rows, jnp.int32) if self.num_envs > 1 else None
         return agent.replace(buffer=agent.buffer.replace(sources=sources))
 
@@ -85,11 +84,6 @@ class InRounds(Rule):
     def period(self) -> int:
         return self.fit_every
 
-    @property
-    def workspace(self) -> int:
-        # The rows' kernels, their features, the next states' kernels, and the candidate atoms'.
-        return 3 * (self.rows + BLOCK) + 8 * self.fit_every
-
     def spacing(self, step: Array) -> Array | int:
         """In periods, between the rounds around ``step``. It may grow, as a round's cost does."""
         if self.fits_a_doubling is None:
@@ -112,19 +106,24 @@ class InRounds(Rule):
         return agent.replace(buffer=replay.add(agent.buffer, transition)), None
 
 
-def sizes(task: Task, given: Mapping[str, Any], capacity: int, fit_every: int) -> dict[str, Any]:
-    """Defaults: a dictionary that does not grow, and about ten evaluations, each after a round."""
-    capacity = given.get("capacity", given.get("max_capacity", capacity))
-    fit_every = given.get("fit_every", fit_every)
-    between = given["steps"] // 10
+def schedule(task: Task, given: Mapping[str, Any], fit_every: int) -> dict[str, Any]:
+    """Defaults: about ten evaluations, each after a round."""
+    fit_every, between = given.get("fit_every", fit_every), given["steps"] // 10
     if task.copies > 1 and isinstance(task, HostTask) and not task.make:
         # Evaluation borrows the one vector environment, and cuts its episodes short.
         between = max(between, 2 * task.copies * (task.time_limit or _USUAL_EPISODE))
+    return {"fit_every": fit_every, "eval_every": fit_every * max(between // fit_every, 1)}
+
+
+def for_an_actor(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Defaults of both rules that train an actor. A run can choose either after this warm-up."""
+    steps, rate = given["steps"], given.get("explore_end", 0.0)
     return {
-        "capacity": capacity,
-        "max_capacity": capacity,
-        "fit_every": fit_every,
-        "eval_every": fit_every * max(between // fit_every, 1),
+        "warmup_steps": min(max(steps // 10, _WARMUP[0]), _WARMUP[1], max(steps // 2, 2)),
+        "explore_start": rate,
+        "explore_end": rate,
+        "explore_hold": 8,
+        "held_out_steps": min(max(steps // 80, 1) * 8, 512),  # as frugal as the rules are
     }
 
 
@@ -143,8 +142,8 @@ def concluded(
 ) -> Agent:
     """``agent`` with a round's result where that is ``sound``. Elsewhere it has diverged."""
     new = agent.replace(
-        policy=policy,
-        table=table_of(policy),
+        policy=policy.replace(seen=agent.policy.seen),
+        table=policy.table(),
         own=own,
         loss_sum=agent.loss_sum + 0.5 * mean_square,
         loss_count=agent.loss_count + 1,

@@ -52,10 +52,8 @@ class RewardRange(NamedTuple):
 
 class Values(Settings):
     discount: float = setting(0.99, float, "[0, 1)")  # γ
-    prior: float | None = setting(None, float, "(-inf, inf)", unset="auto")  # q₀
     value_min: float | None = setting(None, float, "[-inf, inf)", unset="auto")
     value_max: float | None = setting(None, float, "(-inf, inf]", unset="auto")
-    softmax_sharpness: float | None = setting(None, float, POSITIVE, unset="off")  # η
 
     def check(self) -> None:
         low, high = self.value_min, self.value_max
@@ -64,6 +62,21 @@ class Values(Settings):
 
     def bounds(self, rewards: RewardRange, actions: Domain) -> tuple[Array, Array]:
         """What a bootstrapped value is clipped to."""
+        low, high = self.possible(rewards, actions)
+        return (
+            low if self.value_min is None else jnp.asarray(self.value_min, float),
+            high if self.value_max is None else jnp.asarray(self.value_max, float),
+        )
+
+    def possible(self, rewards: RewardRange, actions: Domain) -> tuple[Array, Array]:
+        return rewards.returns(self.discount)
+
+
+class QValues(Values):
+    prior: float | None = setting(None, float, "(-inf, inf)", unset="auto")  # q₀
+    softmax_sharpness: float | None = setting(None, float, POSITIVE, unset="off")  # η
+
+    def possible(self, rewards: RewardRange, actions: Domain) -> tuple[Array, Array]:
         low, high = rewards.returns(self.discount)
         if self.softmax_sharpness is not None:
             # At each step, the smoothed maximum adds up to log(volume)/η.
@@ -71,10 +84,7 @@ class Values(Settings):
             low, high = low + jnp.minimum(extra, 0), high + jnp.maximum(extra, 0)
         if self.prior is not None:
             low, high = jnp.minimum(low, self.prior), jnp.maximum(high, self.prior)
-        return (
-            low if self.value_min is None else jnp.asarray(self.value_min, float),
-            high if self.value_max is None else jnp.asarray(self.value_max, float),
-        )
+        return low, high
 
     def smoothed_max(self, scores: Array, actions: Domain) -> Array:
         """(1/η) log ∫ exp(ηQ) da, from Q on a grid (the last axis). A sum for discrete actions."""

@@ -48,10 +48,9 @@ def read(source: Any, action_space: Any) -> Log:
             if "episode_0" in file:
                 raise InputError(f"{source} is part of a Minari data set. Give its folder")
             found = {key: x for key, x in file.items() if hasattr(x, "nbytes")}
-            wanted = [x for key, x in found.items() if any(y.match(key) for y in _NAMES.values())]
-            refuse_if_large(source, size=sum(x.nbytes for x in wanted))
             return _d4rl(found, action_space, source)
     with open(source, "rb") as stream, np.lib.npyio.NpzFile(stream) as file:
+        assert file.zip is not None
         refuse_if_large(source, size=sum(item.file_size for item in file.zip.infolist()))
         return _d4rl(file, action_space, source)
 
@@ -64,9 +63,9 @@ def _d4rl(found: Mapping[str, Any], action_space: Any, name: Any) -> Log:
     for key in _NEEDED:
         if key not in roles:
             raise InputError(f"{name} has no array '{key}'. It has: {', '.join(map(str, found))}")
-    rewards = found[roles["rewards"]]
-    refuse_if_large(name, np.shape(rewards)[0] if np.ndim(rewards) else 0)
-    data = {role: _numbers(key, found[key]) for role, key in roles.items()}
+    wanted = [found[key] for key in roles.values()]
+    refuse_if_large(name, np.size(wanted[2]), sum(getattr(x, "nbytes", 0) for x in wanted))
+    data = {role: _numbers(key, x) for (role, key), x in zip(roles.items(), wanted, strict=True)}
     count = len(data["observations"])
     for role in ("episodes", "starts"):
         if role in data and data[role].size != count:
@@ -75,9 +74,7 @@ def _d4rl(found: Mapping[str, Any], action_space: Any, name: Any) -> Log:
     obs, sizes = data["observations"], {data["rewards"].size, *map(len, data.values())}
     if sizes != {count} or data.get("next_observations", obs).shape != obs.shape:
         shapes = ", ".join(f"{key} {x.shape}" for key, x in data.items())
-        raise InputError(
-            f"the arrays must have one row a transition, but their shapes are {shapes}"
-        )
+        raise InputError(f"the arrays must have one row a transition, not the shapes {shapes}")
     if not data.keys() - set(_NEEDED):
         raise InputError(
             f"{name} has none of {', '.join(_OPTIONAL)}, so its episodes cannot be told apart. "
@@ -107,24 +104,13 @@ def _transitions(data: dict[str, np.ndarray], roles: dict[str, str], action_spac
     if "next_observations" in data:
         ends[:-1] |= (data["next_observations"][:-1] != obs[1:]).reshape(len(obs) - 1, -1).any(1)
 
-    def screened(role: str) -> Any:
-        if role not in data or data[role].ndim != 2 or data[role].dtype.kind != "f":
-            return data.get(role)
-        columns = enumerate(data[role].T)
-        return np.array(
-            [screening.screened(x, f"{role}[{i}]", role != "actions") for i, x in columns]
-        ).T
-
-    rewards = screening.screened_rewards(data["rewards"].ravel(), "rewards", terminal)
-    rows = (
-        screened("observations"),
-        screened("actions"),
-        rewards,
-        terminal,
-        {"episode ends": ends},
+    obs, action, next_obs = (
+        screening.screened_table(data.get(x), x, x != "actions")
+        for x in ("observations", "actions", "next_observations")
     )
+    rewards = screening.screened_rewards(data["rewards"].ravel(), "rewards", terminal)
     spaces = (Numbers.unbounded(obs.shape[1:]), action_space)
-    return from_rows(*rows, spaces, screened("next_observations"))
+    return from_rows(obs, action, rewards, terminal, {"episode ends": ends}, spaces, next_obs)
 
 
 def _roles(keys: list[str], name: Any) -> dict[str, str]:
@@ -166,16 +152,13 @@ def _minari(dataset: Any, action_space: Any) -> Log:
     for episode in dataset.iterate_episodes():
         obs, count = seen.flatten(episode.observations, np), len(episode.rewards)
         if len(obs) not in (count, count + 1):
-            raise InputError(
-                f"episode {episode.id} has {len(obs)} observations for {count} actions"
-            )
+            raise InputError(f"episode {episode.id} has {len(obs)} observations, {count} actions")
         # Without its last observation, the last step is a row with a missing value.
         after = np.vstack([obs[1:], np.full((count + 1 - len(obs), obs.shape[1]), np.nan)])
         after[-1] = obs[-1] if episode.terminations[-1] else after[-1]
         last = np.arange(count) == count - 1
-        parts.append(
-            (obs[:count], episode.actions, episode.rewards, episode.terminations, last, after)
-        )
+        own = (episode.actions, episode.rewards, episode.terminations)
+        parts.append((obs[:count], *own, last, after))
     if not isinstance(done, Numbers) or not parts:
         raise InputError("a Minari data set needs episodes, and actions that are one array")
     obs, action, reward, terminal, ends, next_obs = map(np.concatenate, zip(*parts, strict=True))

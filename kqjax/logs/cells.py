@@ -78,13 +78,11 @@ def numbers(column: pd.Series, mark: str | None, place: Place) -> np.ndarray:
     codes, texts = distinct(column)
     if {x.casefold() for x in texts} & (_TRUE | _FALSE) and not any(map(is_number, texts)):
         return flags(column, place)
-    typed = [
-        isinstance(x, float) for x in pd.factorize(column, False, False)[1]
-    ]  # as in a workbook's mixed column
+    # In a workbook's mixed column, some cells are numbers already.
+    typed = [isinstance(x, float) for x in pd.factorize(column, False, False)[1]]
     found = [_NUMBER.fullmatch(x) for x in texts]
-    mark = mark or decimal_mark(
-        "\n".join(x[1] for x, y in zip(found, typed, strict=True) if x and not y)
-    )
+    written = (x[1] for x, is_typed in zip(found, typed, strict=True) if x and not is_typed)
+    mark = mark or decimal_mark("\n".join(written))
     values, unit = np.full(len(texts), np.nan), next((x[2] for x in found if x), None)
     for code, parts in enumerate(found):
         if not parts:
@@ -142,6 +140,5 @@ def labels(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "biuf":
         return pd.factorize(column)[0]
     codes, texts = distinct(column)
-    return pd.factorize(np.array([x.casefold().removesuffix(".0") or None for x in texts]))[0][
-        codes
-    ]
+    spelled = np.array([x.casefold().removesuffix(".0") or None for x in texts])
+    return pd.factorize(spelled)[0][codes]

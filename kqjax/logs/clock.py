@@ -55,26 +55,21 @@ def seconds(table: Table, title: str) -> np.ndarray:
         mark = table.decimal if "," in first or column.dtype.kind != "O" else None
         words = re.findall(r"[^\W\d_]+", cells.folded(f"{title} {first}"))
         factors = (x for unit, x in _UNITS.items() if any(re.fullmatch(unit, w) for w in words))
-        return cells.numbers(column, mark, place) * next(factors, 1)
+        values = cells.numbers(column, mark, place)
+        # A spreadsheet counts days since 1900.
+        is_serial = 2e4 < np.nanmin(values) < 8e4 and 0 < np.nanmedian(abs(np.diff(values))) < 1e-3
+        return values * next(factors, _DAY if is_serial else 1)
     texts = column.astype("string").str.strip()
     if re.search(r":\d\d,|[^ -~]|  ", str(column.dropna().iloc[0])):
-        texts = texts.map(cells.tidy, na_action="ignore").str.replace(
-            r"(?<=:\d\d),", ".", regex=True
-        )
+        texts = texts.map(lambda x: re.sub(r"(?<=:\d\d),", ".", cells.tidy(x)), na_action="ignore")
     readings = [(x, np.flatnonzero(np.isnan(x) & texts.notna())) for x in _readings(texts, first)]
     whole = [x for x, failed in readings if not len(failed)]
     if not whole:
-        row = max(failed[0] for _, failed in readings)
-        raise InputError(
-            f"{place(column.index[row])}: cannot read '{texts.iloc[row]}' as a time. Use seconds "
-            "or ISO 8601"
-        )
+        row = column.index[max(failed[0] for _, failed in readings)]
+        raise InputError(f"{place(row)}: cannot read '{texts[row]}' as a time. Use ISO 8601")
     steps = [np.clip(np.diff(x), -_DAY / 2, _DAY / 2) for x in (whole[0], whole[-1])]
-    if len(differ := np.flatnonzero(np.abs(steps[0] - steps[1]) > 1e-3)):
-        raise InputError(
-            f"{place(column.index[differ[0] + 1])}: in '{texts.iloc[differ[0] + 1]}', day and "
-            "month may be either way. Use ISO 8601"
-        )
+    for row in column.index[1:][np.abs(steps[0] - steps[1]) > 1e-3]:
+        raise InputError(f"{place(row)}: day and month of '{texts[row]}' are unclear. Use ISO 8601")
     return min(whole, key=np.nanmax)
 
 
@@ -156,10 +151,8 @@ def sample_time(steps: np.ndarray, runs: np.ndarray) -> tuple[float, np.ndarray]
         or np.any((counts == 0) & (np.bincount(run) > 1))
         or (len(lengths) > _LONG and (fits.mean() < 0.6 or lost.mean() > 0.1))
     ):
-        found = (
-            pd.Series(lengths[:: len(lengths) // 10_000 + 1]).map("{:.2g}".format).value_counts()
-        )
-        shares = ", ".join(f"{x} s ({n / found.sum():.0%})" for x, n in found[:4].items())
+        found = pd.Series(lengths).round(3).value_counts(normalize=True)
+        shares = ", ".join(f"{x:.3g} s ({share:.0%})" for x, share in found[:4].items())
         raise InputError(
             f"the rows are not at one rate: they are from {lengths.min():.3g} to "
             f"{lengths.max():.3g} s apart, most often {shares}. A controller has one sample time, "

@@ -14,19 +14,9 @@ LONGEST, DEEPEST = 1000, 32  # letters, and levels of nesting
 # Each function's number of arguments, and its name in NumPy.
 _FUNCTIONS = {name: (1, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tanh")}
 _FUNCTIONS |= {"min": (2, "minimum"), "max": (2, "maximum"), "clip": (3, "clip"), "wrap": (1, "")}
-_COMPARISONS: dict[type, str] = {
-    ast.Lt: "less",
-    ast.Gt: "greater",
-    ast.LtE: "less_equal",
-    ast.GtE: "greater_equal",
-}
-_OPERATORS: dict[type, str] = {
-    ast.Add: "add",
-    ast.Sub: "subtract",
-    ast.Mult: "multiply",
-    ast.Div: "divide",
-}
-_OPERATORS |= {ast.Pow: "power", ast.USub: "negative", ast.UAdd: "positive", **_COMPARISONS}
+_COMPARISONS = {"Lt": "less", "Gt": "greater", "LtE": "less_equal", "GtE": "greater_equal"}
+_OPERATORS = {"Add": "add", "Sub": "subtract", "Mult": "multiply", "Div": "divide", "Pow": "power"}
+_OPERATORS |= {"USub": "negative", "UAdd": "positive", **_COMPARISONS}
 _WORD = f"[^\\W{RAISED}]"
 
 Step = tuple[Any, int]  # a number, or a column's name, and 0; or a function and its arguments
@@ -133,12 +123,12 @@ def _postfix(node: ast.expr, depth: int) -> Iterator[Step]:
             yield float(leaf) if isinstance(leaf, int) else leaf, 0
         case ast.UnaryOp(sign, operand):
             yield from _postfix(operand, depth + 1)
-            yield _OPERATORS[type(sign)], 1
-        case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+            yield _OPERATORS[type(sign).__name__], 1
+        case ast.BinOp(left, sign, right) if type(sign).__name__ in _OPERATORS:
             yield from _postfix(left, depth)
             yield from _postfix(right, depth + 1)
-            yield _OPERATORS[type(sign)], 2
-        case ast.Compare(left, [sign], [right]) if type(sign) in _OPERATORS:
+            yield _OPERATORS[type(sign).__name__], 2
+        case ast.Compare(left, [sign], [right]) if type(sign).__name__ in _OPERATORS:
             yield from _postfix(ast.BinOp(left, sign, right), depth + 1)  # type: ignore[arg-type]
         case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
             count, function = _FUNCTIONS[name]

@@ -48,10 +48,8 @@ class Log:
 def refuse_if_large(name: Any, rows: int = 0, size: int = 0) -> None:
     if rows > MOST_ROWS or size > MOST_BYTES:
         found = f"{rows:,} rows" if rows > MOST_ROWS else f"{size / 1e9:.1f} GB"
-        raise InputError(
-            f"{name} has {found}. The limit is {MOST_ROWS:,} rows and {MOST_BYTES / 1e9:.0f} GB: "
-            "give a part of it"
-        )
+        limit = f"{MOST_ROWS:,} rows and {MOST_BYTES / 1e9:.0f} GB"
+        raise InputError(f"{name} has {found}. The limit is {limit}: give a part of it")
 
 
 def from_rows(
@@ -68,7 +66,7 @@ def from_rows(
     Row t holds sₜ and the action then taken. Unless ``next_obs`` is given, s′ is in the next row,
     if none of ``breaks`` marks row t. "episode ends" is the break after which an episode starts.
     """
-    obs, action = obs.reshape(len(obs), -1), action.reshape(len(obs), *action.shape[1:])
+    obs = obs.reshape(len(obs), -1)
     last = np.arange(len(obs)) == len(obs) - 1
     breaks = breaks | {"episode ends": breaks.get("episode ends", False) | last}
     ended = breaks["episode ends"] | (terminal == 1)
@@ -111,16 +109,10 @@ def _task(observations: Space, declared: Any, action: np.ndarray) -> tuple[Task,
     if not isinstance(space, Numbers) or action[0].size != domain.dimension:
         raise InputError(f"actions of shape {action.shape[1:]} do not fit action_space")
     if CATEGORY not in domain.kinds and np.all(domain.low == domain.high):
-        raise InputError(
-            f"the logged actions are flat: all are {action[0]}, so none can be compared"
-        )
-    flat = action.reshape(len(action), -1).astype(float)
-    if space.kind == CATEGORY and np.any(
-        (flat % 1 != 0) | (flat < space.low) | (flat > space.high)
-    ):
-        raise InputError(
-            f"actions must be whole numbers from {min(space.low)} to {max(space.high)}"
-        )
+        raise InputError(f"the logged actions are flat: all are {action[0]}")
+    flat, low, high = action.reshape(len(action), -1).astype(float), space.low, space.high
+    if space.kind == CATEGORY and np.any(flat != flat.round().clip(low, high)):
+        raise InputError(f"actions must be whole numbers from {min(low)} to {max(high)}")
     return Task({"env": NAME}, observations, space), flat
 
 

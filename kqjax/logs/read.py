@@ -67,7 +67,7 @@ def read_log(
     source = located(source)
     with told() as said, reading(source if isinstance(source, str | Path) else NAME):
         if is_a_table(source):
-            names = [*columns[0], *columns[1], *filter(None, marks)]
+            names = [*columns[0], *columns[1], *(x for x in marks if x)]
             found = tables.read(source, names, encoding, decimal)
             log = transitions.read(found, *columns, effort, moves, marks, action_space)
         elif any(columns) or any(marks) or effort or moves:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,12 @@ def screened(column: np.ndarray, name: str, is_measured: bool = True) -> np.ndar
     """With NaN for error codes and lone wild readings. A command may jump, and a reading not."""
     column = _without(column, name, _error_codes(column, is_measured), "a sensor's error code")
     return _without(column, name, _wild(column, is_measured), "a lone wild reading")
+
+
+def screened_table(table: Any, name: str, is_measured: bool = True) -> Any:
+    if np.ndim(table) != 2 or table.dtype.kind != "f":
+        return table
+    return np.array([screened(x, f"{name}[{i}]", is_measured) for i, x in enumerate(table.T)]).T
 
 
 def screened_rewards(rewards: np.ndarray, name: str, terminal: np.ndarray) -> np.ndarray:
@@ -134,9 +141,8 @@ def unmarked_resets(obs: np.ndarray, action: np.ndarray, explained: np.ndarray) 
             explained |= np.roll(step > 0, 1)
         elif len(usual) and i < obs.shape[1] and not wraps(column, step):
             least = max(_RESET * np.quantile(usual, 0.85), _RESET_SPREAD * _thinned(column).std())
-            votes.append(
-                (step > least) & ~(np.fmax(np.roll(step, 1), np.roll(step, -1)) > step / 2)
-            )
+            goes_on = np.fmax(np.roll(step, 1), np.roll(step, -1)) > step / 2
+            votes.append((step > least) & ~goes_on)
     jumps = np.mean(votes, axis=0) > 0.5 if votes else np.zeros(len(obs), bool)
     jumps &= ~explained
     if jumps.any():

@@ -116,7 +116,8 @@ def _in_order(
     """Also gives where episodes end, and the seconds from each row to the next."""
     labels = np.zeros(len(table.frame), int)
     if episode is not None:
-        labels = cells.labels(table.frame[episode])
+        if (labels := cells.labels(table.frame[episode])).max() < 0:
+            raise InputError(f"{table.name}: the episode column '{episode}' is empty")
         take_turns = np.mean(np.diff(labels) != 0) > 0.5 and labels.max() < len(labels) / 2
         if take_turns and labels.min() >= 0:
             table, labels = table.rows(np.argsort(labels, kind="stable")), np.sort(labels)

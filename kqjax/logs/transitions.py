@@ -54,9 +54,7 @@ def read(
         else:
             columns[title] = screening.screened(values, title, not size <= i < len(logged))
     obs, action = (np.array([columns[x] for x in y]).T for y in (logged[:size], logged[size:]))
-    next_obs, tracked = rows.next_obs, []
-    if next_obs is not None:
-        next_obs = np.array(list(map(screening.screened, next_obs.T, observations))).T
+    next_obs, tracked = screening.screened_table(rows.next_obs, "next state"), []
     for reading, target in pairs:
         if isinstance(target, float):  # an input of the controller all the same
             observations.append(f"set point of {observations[reading]}")
@@ -94,10 +92,9 @@ def _tracked(
     """The number of the observation, and its set point's or that value. Columns may be added."""
 
     def place(column: str) -> int:
-        known = list(map(table.title, observations))
-        if (title := table.title(column)) not in known:
+        if table.title(column) not in map(table.title, observations):
             observations.append(column)
-        return [*known, title].index(title)
+        return list(map(table.title, observations)).index(table.title(column))
 
     reading, text = place(name), tidy(str(target))
     try:

@@ -24,7 +24,8 @@ from kqjax.learners.rehearsal.contest import Standing, contest
 from kqjax.learners.rehearsal.model_based import ModelBased, written
 from kqjax.learners.rehearsal.rehearse import Learner
 from kqjax.offline.plant import Plant
-from kqjax.policies.policy import Policy
+from kqjax.policies.actor import Actor
+from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.products import dot
 
 ROUNDS = 8
@@ -89,12 +90,12 @@ def unclipped_gap(action: Array, output: Array, variance: Array) -> tuple[Array,
 
 
 def improved(
-    rule: ModelBased, like: Policy, world: Plant, learner: Learner, trust: float
-) -> tuple[list[Policy], list[float]]:
+    rule: ModelBased, like: Actor, world: Plant, learner: Learner, trust: float
+) -> tuple[list[Actor], list[float]]:
     """The policies of the ``learner``'s actor and of the best that it led to, and the losses."""
     standing = Standing.of(learner, learner.actor)
     losses: list[float] = []
-    policies: list[Policy] = []
+    policies: list[Actor] = []
     for number in range(-1, ROUNDS):  # the first only fits the clone's value
         standing, policy, loss = _round(rule, like, world, standing, trust, number)
         policies, losses = (
@@ -107,12 +108,12 @@ def improved(
 @plainly_jitted
 def _round(
     rule: ModelBased,
-    like: Policy,
+    like: Actor,
     world: Plant,
     standing: Standing,
     trust: Array,
     number: Array,
-) -> tuple[Standing, Policy, Array]:
+) -> tuple[Standing, Actor, Array]:
     domain, model = world.setting.actions, world.model
     bonus = -_CAUTION * model.rewards.spread[0]
     # Set points that the log never held have rewards that it never held.
@@ -125,10 +126,12 @@ def _round(
     return standing, written(like, standing, outcome, model), outcome.mean_square
 
 
-def _blind_to_changes(policy: Policy, world: Plant) -> Policy:
+def _blind_to_changes(policy: Actor, world: Plant) -> Actor:
     """Rehearsal never saw a set point's change as anything but 0, so it must have no effect."""
-    kernel, size = policy.expansion.kernel, policy.observations.domain.width
     changes = set(world.setting.given) - set(world.setting.set_points)
-    keep = ~np.isin(np.arange(size + 1), list(changes))[:, None]
-    kernel = kernel.replace(transform=kernel.metric(size) * keep[:-1], trend=kernel.trend * keep)  # type: ignore[attr-defined]
-    return policy.replace(expansion=policy.expansion.replace(kernel=kernel))
+    keep = ~np.isin(np.arange(policy.observations.domain.width), list(changes))
+
+    def blind(f: Additive) -> Additive:
+        return f.replace(projections=f.projections * keep, slopes=f.slopes * keep)
+
+    return policy.replace(network=blind(policy.network), critic=blind(policy.critic))

@@ -15,7 +15,7 @@ from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import first_numbers
 from kqjax.envs.task import Task
 from kqjax.learners.model import model as models
-from kqjax.learners.model.model import Model, atoms_for, in_unit_form, softly_clipped, unit_scale
+from kqjax.learners.model.model import Model, atoms_for, in_unit_form, softly_clipped
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal.world import Payoff, Place, World
 from kqjax.learners.rounds import evenly_spread
@@ -118,7 +118,7 @@ class Plant(World):
             reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
             reward = softly_clipped(seen.high - jnp.abs(seen.high - reward), seen.low, seen.high)
             return Payoff(*self.model.ending(reward, *step), doubt)
-        middle, half = unit_scale(actions)
+        middle, half = actions.unit_scale
         before, is_first = self.model.last_action(place.history)
         flat, last = (_flat(middle + half * x, actions) for x in (action, before))
         reading = memory.reading(place.obs, jnp) if memory else place.obs

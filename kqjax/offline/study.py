@@ -11,12 +11,13 @@ from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import first_numbers
 from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.logs.log import Log
-from kqjax.offline import improve, plant, trials, verdict
+from kqjax.offline import improve, plant, tracking, trials, verdict
 from kqjax.offline.plant import Plant, Setting
 from kqjax.offline.stretches import Steps
 from kqjax.offline.structure import Structure
 from kqjax.offline.trials import Course, Trial
 from kqjax.offline.verdict import Evidence, Verdict
+from kqjax.policies.actor import Actor
 from kqjax.policies.policy import Policy
 
 _EXPLOITABLE = 0.1  # from this error of the model on, a clone is surer than what rehearsal finds
@@ -63,8 +64,8 @@ class Study:
         )
 
     def controller(
-        self, rule: ModelBased, like: Policy
-    ) -> tuple[Policy, list[float], list[str], str]:
+        self, rule: ModelBased, like: Actor
+    ) -> tuple[Actor, list[float], list[str], str]:
         """The clone or its improvement; the losses; reasons for doubt; and which of the two."""
         learner = rule.learner(like.observations.domain.width, like.actions.domain.width)
         learner = learner._replace(actor=improve.clone(self.world, learner.actor))
@@ -80,6 +81,9 @@ class Study:
                 "an action follows from the observations alone, so its effect cannot be told from "
                 "theirs. Log with noise or steps added to the actions"
             )
+        course = Course.of(self.fitted, like.memory.hold if like.memory else 1)
+        own = self.world.replace(ranges=self.world.ranges * jnp.nan)
+        clone, best = (tracking.with_loops(x, self.log, own, course) for x in (clone, best))
         evidence = [self._evidence(x) for x in (clone, best)]
         gains = [verdict.gains(*x[:2])[0].min() for x in evidence]
         margin = gains[1] - evidence[1].slack - gains[0]

@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from kqjax.engines.engine import plainly_jitted
 from kqjax.learners.model import validation
-from kqjax.learners.model.model import unit_scale
 from kqjax.learners.rehearsal.world import Place
 from kqjax.learners.rounds import evenly_spread
 from kqjax.offline import stretches
 from kqjax.offline.plant import Plant
 from kqjax.offline.stretches import Steps
-from kqjax.policies.policy import Policy, greedy, table_of
+from kqjax.policies import integral
+from kqjax.policies.policy import Policy
 
 STRETCHES, LONGEST = 64, 200  # of a trial: at most so many, of so many steps
 DRIFT_STEPS = 50  # over which the model is tested
@@ -63,20 +63,30 @@ def _cut(trial: Trial, lengths: Array) -> Trial:
     )
 
 
-@plainly_jitted
 def closed_loop(world: Plant, policy: Policy, course: Course) -> Trial:
     """``policy`` in the model, under the residuals and the set points of each stretch."""
-    table, (middle, half) = table_of(policy), unit_scale(world.setting.actions)
+    rates = np.array([x.rate for x in policy.loops])  # traced, so that all rates share a program
+    plain = policy.replace(loops=tuple(x._replace(rate=1.0) for x in policy.loops))
+    return _closed_loop(world, plain, course, rates)
 
-    def step(carry: tuple[Place, Array], number: Array) -> tuple[tuple, Trial]:
-        place, alive = carry
-        code = jax.vmap(lambda x: greedy(policy, x, table)[0])(place.obs)
-        action = (code - middle) / half
+
+@plainly_jitted
+def _closed_loop(world: Plant, policy: Policy, course: Course, rates: Array) -> Trial:
+    domain, table = world.setting.actions, policy.table()
+
+    def step(carry: tuple[Place, Array, Array], number: Array) -> tuple[tuple, Trial]:
+        place, alive, sums = carry
+        obs = integral.shifted(policy.loops, sums, place.obs)
+        code = jax.vmap(lambda x: policy.best(x, table))(obs)
+        is_stuck = integral.is_stuck(code, domain.low, domain.high)
+        sums = integral.summed(policy.loops, sums, obs, is_stuck, rates)
+        action = (code - domain.unit_scale[0]) / domain.unit_scale[1]
         after, doubt = world.step(place, action, evenly_spread(place.row + number))
         reward, lasts, _ = world.payoff(place, action, after.obs)
-        return (after, alive * lasts), Trial(place.obs, code, alive * reward, doubt * (alive > 0.5))
+        trial = Trial(place.obs, code, alive * reward, doubt * (alive > 0.5))
+        return (after, alive * lasts, sums), trial
 
-    start = (_at(world, course.starts), jnp.ones(STRETCHES))
+    start = (_at(world, course.starts), jnp.ones(STRETCHES), jnp.zeros((STRETCHES, len(rates))))
     return _cut(lax.scan(step, start, jnp.arange(LONGEST))[1], course.horizons)
 
 
@@ -87,7 +97,7 @@ def as_logged(world: Plant, course: Course) -> tuple[Trial, Array, Array]:
     The error is the median over stretches and observations, in the observations' standard
     deviations, after ``DRIFT_STEPS`` or at a stretch's end.
     """
-    t, (middle, half) = world.rows.steps, unit_scale(world.setting.actions)
+    t, (middle, half) = world.rows.steps, world.setting.actions.unit_scale
     rows = jnp.minimum(course.starts + jnp.arange(LONGEST)[:, None], world.rows.used - 1)
     rewards = t.reward[rows]
     if world.setting.goal:  # as the policy is judged: by the step, and with its moves

@@ -96,6 +96,7 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
             f"its gain over the logger may be anywhere from {low:.0%} to {high:.0%}. Log for "
             "longer, with noise or steps added to the actions"
         )
-    numbers = (gain.min(), logger.mean(), policy.mean(axis=1).min(), error)
+    earned = policy.mean(axis=1).min() - slack * abs(logger.mean())
+    numbers = (gain.min() - slack, logger.mean(), earned, error)
     plain = (float(x) if np.isfinite(x) else None for x in numbers)
     return Verdict(outcome, *plain, len(logger), (*reasons, *remarks))  # type: ignore[arg-type, call-arg]

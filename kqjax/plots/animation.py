@@ -13,7 +13,7 @@ from kqjax.config.configure import configure
 from kqjax.envs.lookup import GYMNASIUM
 from kqjax.plots import plane
 from kqjax.plots.policies import as_numbers, draw_value
-from kqjax.policies.policy import Policy, observed
+from kqjax.policies.policy import Policy
 from kqjax.runs.rollouts import matching, trajectory
 
 _MOST_FRAMES = 100
@@ -49,7 +49,7 @@ def rollout(
     title = figure.suptitle(" ")
     stages = _freeze(figure, panels)
 
-    path = view.project(np.asarray(observed(policy, obs)))
+    path = view.project(np.asarray(policy.observed(obs)))
     (body,) = stages[0].plot([], [], "o-", linewidth=4, markevery=[-1], **_MARK)
     (trail,) = stages[-2].plot([], [], ".", color="red", markersize=4)
     (head,) = stages[-2].plot([], [], "o", **_MARK)

@@ -59,12 +59,11 @@ class Cylinder(Plane):
 def choose(
     policy: Policy, axes: Sequence[int | str] | str | None, at: Sequence[float] | None
 ) -> Plane:
-    f, size = policy.expansion, policy.observations.domain.width
-    atoms = np.asarray(f.points, float)[np.asarray(f.live), :size]
-    if not len(atoms):
+    atoms, size = policy.sites(), policy.observations.domain.width
+    if not (len(atoms) and policy.order):
         raise InputError("the policy has no atoms, so there is nothing to map")
     through = np.median(atoms, axis=0) if at is None else _through(policy, at)
-    transform, names = np.asarray(f.kernel.metric(size), float), code_labels(policy.observations)
+    transform, names = policy.transform(), code_labels(policy.observations)
     common = (through, atoms, transform)
     if axes is None and size == 3 and np.allclose(np.hypot(*atoms.T[:2]), 1, atol=1e-3):
         return Cylinder(

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from kqjax.envs.spaces import Space, first_numbers
 from kqjax.plots import plane
 from kqjax.plots.figure import NotebookFigure
-from kqjax.policies.policy import Policy, greedy_codes
+from kqjax.policies.actor import Actor
+from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY
 
 _RESOLUTION = 160
@@ -42,7 +43,10 @@ def maps(
     for i, (panel, name) in enumerate(zip(panels[1:], space.labels("action"), strict=True)):
         title = f"Greedy {'action' if (count, name) == (2, 'action[0]') else name}"
         _draw(panel, view, actions[..., i], title, **_action_colors(space, i))
-    figure.suptitle(f"Dots are the {policy.order} atoms{view.caption}", parse_math=False)
+    dots = (
+        "states that it has visited" if isinstance(policy, Actor) else f"the {policy.order} atoms"
+    )
+    figure.suptitle(f"Dots are {dots}{view.caption}", parse_math=False)
     return figure
 
 
@@ -50,8 +54,8 @@ def draw_value(panel: Axes, policy: Policy, view: plane.Plane) -> np.ndarray:
     """Draw the value map. Returns the codes of the greedy actions that it had to find."""
     x, y = np.meshgrid(*(np.linspace(low, high, _RESOLUTION) for low, high in view.limits))
     obs = view.lift(x, y)
-    codes = np.asarray(greedy_codes(policy, obs))
-    values = [policy.prior + policy.expansion(row) for row in np.concatenate([obs, codes], -1)]
+    codes = np.asarray(policy.best_of_each(obs))
+    values = [policy.q_at(row) for row in np.concatenate([obs, codes], -1)]
     _draw(panel, view, values, "Value", cmap="viridis")
     return codes
 

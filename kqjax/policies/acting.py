@@ -13,49 +13,40 @@ from jax import Array
 
 from kqjax.envs.memory import least_effort
 from kqjax.envs.spaces import inner_bounds
+from kqjax.policies import guards, integral
 from kqjax.rkhs.domain import CATEGORY
 
 if TYPE_CHECKING:
     from kqjax.policies.policy import Policy
 
-# A reading is a fault beyond this many times the largest among the atoms, rounded up to a power
-# of two. That is far past any excursion, and far short of where its square would overflow.
-_FAULT = 128
-_LARGEST_LIMIT, _LARGEST_ANGLE = 2.0**100, 2.0**20
-
-
-class Guard(NamedTuple):
-    """What the user has chosen in place of the defaults."""
-
-    valid: tuple[tuple[int, float, float], ...] = ()  # a reading's number, its least and greatest
-    fallback: tuple[float, ...] | None = None  # an action's code
+_LARGEST_ANGLE = 2.0**20
 
 
 class Prepared(NamedTuple):
     """What all steps share."""
 
-    table: Array
+    table: Array | None
     low: Array  # of a reading's code
     high: Array
 
 
 def prepare(policy: Policy) -> Prepared:
-    f, memory, size = policy.expansion, policy.memory, policy.observations.domain.width
-    largest = jnp.max(jnp.abs(f.centers[:size]), axis=1, where=f.live, initial=0)
-    largest = jnp.maximum(largest, jnp.minimum(f.bandwidth[:size], 1)).astype(jnp.float32)
-    # Exact, so that it does not depend on how it is compiled.
-    high = jnp.minimum(jnp.ldexp(jnp.float32(_FAULT), jnp.frexp(largest)[1]), _LARGEST_LIMIT)
+    (low, high), memory = guards.valid_range(policy.seen), policy.memory
     if memory:
-        plain, high = (
-            high[: len(memory.plain)],
-            jnp.full(memory.readings.domain.width, _LARGEST_ANGLE),
+        wide = jnp.full(memory.readings.domain.width, _LARGEST_ANGLE, jnp.float32)
+        low, high = (
+            (sign * wide).at[memory.plain].set(x[: len(memory.plain)])
+            for sign, x in ((-1, low), (1, high))
         )
-        high = high.at[memory.plain].set(plain)
-    low, firsts = -high, policy.readings.domain.firsts
+    domain = policy.readings.domain
+    low, high = jnp.where(domain.hot, 0, low), jnp.where(domain.hot, 1, high)
     for index, *ends in policy.guard.valid:
-        least, greatest = (jnp.float32(x) for x in np.clip(ends, -_LARGEST_LIMIT, _LARGEST_LIMIT))
-        low, high = low.at[firsts[index]].set(least), high.at[firsts[index]].set(greatest)
-    return Prepared(f.kernel.table(f.centers, policy.search), low, high)
+        least, greatest = np.clip(ends, -guards.LARGEST, guards.LARGEST).astype(np.float32)
+        low, high = (
+            low.at[domain.firsts[index]].set(least),
+            high.at[domain.firsts[index]].set(greatest),
+        )
+    return Prepared(policy.table(), low, high)
 
 
 def fallback(policy: Policy) -> np.ndarray:
@@ -66,10 +57,15 @@ def fallback(policy: Policy) -> np.ndarray:
 
 
 def at_rest(policy: Policy) -> np.ndarray:
-    """The memory at an episode's start: the last observation, action and count, all zero."""
-    stateful = policy.memory is not None and policy.memory.is_stateful
-    size = policy.observations.domain.width + policy.actions.domain.width + 1
-    return np.zeros(size if stateful else 0, policy.prior.dtype)
+    """The memory at an episode's start: the last observation, action, count and sums, all zero."""
+    stateful = policy.memory is not None and (policy.memory.is_stateful or policy.loops)
+    size = policy.observations.domain.width + policy.actions.domain.width + 1 + len(policy.loops)
+    return np.zeros(size if stateful else 0, policy.seen.dtype)
+
+
+def _parts(policy: Policy, state: Array) -> list[Array]:
+    sizes = [policy.observations.domain.width, policy.actions.domain.width, 1]
+    return jnp.split(state, np.cumsum(sizes), -1)
 
 
 def observation(policy: Policy, state: Array, reading: Array) -> Array:
@@ -77,13 +73,15 @@ def observation(policy: Policy, state: Array, reading: Array) -> Array:
     memory = policy.memory
     if memory is None:
         return reading
-    if not memory.is_stateful:
+    if not len(state):
         return memory.begin(reading, jnp)
-    state = jnp.broadcast_to(state, reading.shape[:-1] + state.shape)
-    last, action, count = jnp.split(state, [policy.observations.domain.width, len(state.T) - 1], -1)
-    return jnp.where(
+    last, action, count, sums = _parts(
+        policy, jnp.broadcast_to(state, reading.shape[:-1] + state.shape)
+    )
+    obs = jnp.where(
         count > 0, memory.advance(last, action, reading, jnp), memory.begin(reading, jnp)
     )
+    return integral.shifted(policy.loops, sums, obs)
 
 
 def is_fault(policy: Policy, prepared: Prepared, reading: Array) -> Array:
@@ -96,12 +94,15 @@ def is_fault(policy: Policy, prepared: Prepared, reading: Array) -> Array:
 
 def act(policy: Policy, prepared: Prepared, state: Array, reading: Array) -> tuple[Array, Array]:
     """The action's code for one reading, and the next memory. A fault clears the memory."""
-    f, fault = policy.expansion, is_fault(policy, prepared, reading)
-    obs = observation(policy, state, reading)
-    code = f.kernel.best(f.centers, f.weights, prepared.table, obs, policy.search)[0]
+    fault, obs = is_fault(policy, prepared, reading), observation(policy, state, reading)
+    code = policy.best(obs, prepared.table)
     if policy.memory and len(state):
-        decided = jnp.concatenate([obs, code, jnp.ones(1)])
-        state = jnp.where(state[-1] % policy.memory.hold == 0, decided, state.at[-1].add(1))
-        code = state[len(obs) : -1]
+        (*_, count, sums), domain = _parts(policy, state), policy.actions.domain
+        is_stuck = integral.is_stuck(code, domain.low, domain.high)
+        sums = integral.summed(policy.loops, sums, obs, is_stuck)
+        decided = jnp.concatenate([obs, code, jnp.ones(1), sums])
+        held = jnp.asarray(state).at[len(obs) + len(code)].add(1)
+        state = jnp.where(count % policy.memory.hold == 0, decided, held)
+        code = _parts(policy, state)[1]
     fault |= ~jnp.isfinite(code).all()
     return jnp.where(fault, fallback(policy), code), jnp.where(fault, 0, state)

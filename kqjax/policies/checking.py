@@ -1,17 +1,20 @@
 """Compression that checks its result, and tries again."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kqjax.core.errors import TrainingWarning
 from kqjax.policies import teaching
-from kqjax.policies.distill import distill
-from kqjax.policies.policy import Policy, greedy_codes
 
-_TRIES = 4
+if TYPE_CHECKING:
+    from kqjax.policies.policy import Policy
+
+_TRIES, _STATES = 4, 8192
 _GOOD, _TOLERATED = 0.02, 0.04  # shares of the return: to stop trying, and to go without a warning
 _UNLIKE = 0.05  # of the actions' range, on average, where there is no return to go by
 
@@ -22,7 +25,7 @@ class Episodes(NamedTuple):
 
 
 # Plays a policy from fixed starts. Gives None if the environment cannot be had.
-Trial = Callable[[Policy], Episodes | None]
+Trial = Callable[["Policy"], Episodes | None]
 
 
 def with_trial(policy: Policy, trial: Trial | None) -> Policy:
@@ -36,14 +39,14 @@ def checked(teacher: Policy, atoms: int, visited: np.ndarray | None) -> Policy:
     trial = vars(teacher).get("_trial")
     whole = trial(teacher) if trial else None
     if trial is None or whole is None:
-        return _compared(teacher, distill(teacher, atoms, visited), visited)
+        return _compared(teacher, _distilled(teacher, atoms, visited, 0), visited)
     size, total = whole.observations.shape[-1], whole.returns.mean()
     lessons = [whole.observations.reshape(-1, size), *([] if visited is None else [visited])]
     tries: list[tuple[float, Policy]] = []
     for number in range(_TRIES):
         rng = np.random.default_rng(number)
         equally = [part[rng.integers(len(part), size=4096)] for part in lessons]
-        student = distill(teacher, atoms, np.concatenate(equally), number)
+        student = _distilled(teacher, atoms, np.concatenate(equally), number)
         found = trial(student)
         tries.append((total - found.returns.mean(), student))
         if tries[-1][0] <= _GOOD * abs(total):
@@ -60,9 +63,16 @@ def checked(teacher: Policy, atoms: int, visited: np.ndarray | None) -> Policy:
     return with_trial(student, trial)
 
 
+def _distilled(teacher: Policy, atoms: int, visited: np.ndarray | None, seed: int) -> Policy:
+    obs = teaching.around_atoms(teacher, _STATES)
+    if visited is not None:  # half of them, since a small policy will stray a little
+        obs[::2] = visited[np.random.default_rng(seed).integers(len(visited), size=_STATES // 2)]
+    return teacher.distilled(atoms, obs, seed)
+
+
 def _compared(teacher: Policy, student: Policy, visited: np.ndarray | None) -> Policy:
     obs = teaching.around_atoms(teacher, 2048) if visited is None else visited
-    gap = np.abs(greedy_codes(teacher, obs) - greedy_codes(student, obs))
+    gap = np.abs(teacher.best_of_each(obs) - student.best_of_each(obs))
     if not (unlike := np.mean(gap / teacher.actions.domain.extent)) <= _UNLIKE:
         message = (
             f"with {student.order} atoms the actions differ by {unlike:.0%} of their range on "

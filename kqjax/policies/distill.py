@@ -4,32 +4,31 @@ KOMP keeps Q, most of whose detail decides no action. Here the atoms, their weig
 bandwidths all move, to lower the regret of the small policy's actions under the large one's Q.
 """
 
+from __future__ import annotations
+
 import functools
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kqjax.policies import actors, teaching
-from kqjax.policies.policy import Policy, is_actor
+from kqjax.policies import teaching
 from kqjax.policies.teaching import Lessons
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import KernelExpansion, from_atoms
 from kqjax.rkhs.kernels import Kernel
 
-_STATES, _STEPS = 8192, 4000
+if TYPE_CHECKING:
+    from kqjax.policies.greedy_q import GreedyQ
+
+_STEPS = 4000
 _TEMPERATURE, _LEVEL = 0.1, 1.0
 _RIDGE = 1.0  # large weights that cancel would make every move of an atom a large one
 
 
-def distill(teacher: Policy, atoms: int, visited: np.ndarray | None, seed: int = 0) -> Policy:
-    """``visited`` holds the codes of observations that matter most."""
-    obs = teaching.around_atoms(teacher, _STATES)
-    if visited is not None:  # half of them, since a small policy will stray a little
-        obs[::2] = visited[np.random.default_rng(seed).integers(len(visited), size=_STATES // 2)]
-    if is_actor(teacher):
-        return actors.smaller(teacher, atoms, obs, seed)
+def distill(teacher: GreedyQ, atoms: int, obs: np.ndarray, seed: int) -> GreedyQ:
     taught = teaching.lessons(teacher, obs)
     prior = float(taught.q.mean())
     f = teaching.fitted(
@@ -42,7 +41,7 @@ def distill(teacher: Policy, atoms: int, visited: np.ndarray | None, seed: int =
     return teacher.replace(expansion=moved, prior=level)
 
 
-def _spread_out(teacher: Policy, count: int, seed: int) -> np.ndarray:
+def _spread_out(teacher: GreedyQ, count: int, seed: int) -> np.ndarray:
     """Atoms, each the furthest from those before. KOMP's choice can leave whole regions bare."""
     points, kernel = teaching.atoms_of(teacher), teacher.expansion.kernel
     gram = np.asarray(jax.jit(type(kernel).__call__)(kernel, points, points.T), float)
@@ -100,4 +99,4 @@ def _descend(
         "prior": gap,
     }
     start = jax.tree.map(jnp.zeros_like, like)
-    return model(actors.descended(loss, start, len(taught.obs), _STEPS))
+    return model(teaching.descended(loss, start, len(taught.obs), _STEPS))

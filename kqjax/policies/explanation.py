@@ -1,12 +1,11 @@
 """Why Q has its value at one point, and which observations it depends on."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kqjax.envs.spaces import Numbers, Space
-from kqjax.rkhs.expansion import KernelExpansion
 
 _SMALL = 0.15  # of the largest term, below which a term is not printed
 
@@ -30,6 +29,37 @@ class Explanation:
         for amount, place in zip(self.contributions, self.places, strict=True):
             lines.append(f"{amount:+12.4g}  atom at {place}")
         return "\n".join([*lines, f"{self.rest:+12.4g}  all other atoms"])
+
+
+class Terms(NamedTuple):
+    """Of Q at one point, with a row for each atom."""
+
+    points: np.ndarray  # the codes of its observation and action
+    weights: np.ndarray
+    kernels: np.ndarray
+    coverage: float
+
+
+def explained(
+    q: float, prior: float, terms: Terms, top: int, observations: Space, actions: Space
+) -> Explanation:
+    contributions, size = terms.weights * terms.kernels, observations.domain.width
+    leaders = np.argsort(-np.abs(contributions))[:top]
+    states, codes = terms.points[leaders, :size], terms.points[leaders, size:]
+    return Explanation(
+        q=q,
+        prior=prior,
+        rest=float(q - prior - contributions[leaders].sum()),
+        coverage=float(np.clip(terms.coverage, 0, 1)),
+        observations=observations.decode(states, np),
+        actions=actions.decode(codes, np),
+        weights=terms.weights[leaders],
+        contributions=contributions[leaders],
+        places=[
+            f"{in_words(observations, s)}, action {in_words(actions, a)}"
+            for s, a in zip(states, codes, strict=True)
+        ],
+    )
 
 
 def in_words(space: Space, code: np.ndarray) -> str:
@@ -67,11 +97,9 @@ class Metric:
         return "\n".join([" share  combination of standardized observations", *lines])
 
 
-def metric_of(f: KernelExpansion, observations: Space) -> Metric:
+def metric_of(atoms: np.ndarray, transform: np.ndarray, observations: Space) -> Metric:
     size = observations.domain.width
-    atoms = np.asarray(f.points, float)[np.asarray(f.live), :size]
     atoms = atoms if len(atoms) else np.zeros((1, size))
-    transform = np.asarray(f.kernel.metric(size), float)
     embedded = (atoms - atoms.mean(0)) @ transform
     variances, axes = np.linalg.eigh(embedded.T @ embedded)
     directions, variances = (transform @ axes).T[::-1], np.maximum(variances[::-1], 0)

@@ -1,9 +1,9 @@
-"""The learned Q-function, and the greedy policy that goes with it."""
+"""A controller: what it makes of its readings, and then either a greedy Q or an actor."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,46 +12,51 @@ from flax import struct
 from jax import Array, lax
 
 from kqjax.core.errors import InputError
+from kqjax.core.settings import number
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Numbers, Space
-from kqjax.policies import acting
-from kqjax.policies.acting import Guard
-from kqjax.policies.explanation import Explanation, Metric, in_words, metric_of
+from kqjax.envs.task import Task
+from kqjax.policies import acting, checking, guards
+from kqjax.policies.explanation import Explanation, Metric, Terms, explained, metric_of
+from kqjax.policies.guards import Guard
+from kqjax.policies.integral import Loop
 from kqjax.rkhs.domain import CATEGORY, REAL
-from kqjax.rkhs.expansion import KernelExpansion, kernel_row, novelty, resize
-from kqjax.rkhs.komp import komp, prune
-from kqjax.rkhs.maximize import Search
-
-_COVERAGE_JITTER = 1e-4  # an actor's atoms come in pairs on one state
 
 
-class Policy(struct.PyTreeNode):
-    """Q(s, a) = prior + expansion(s, a). Calling the policy gives the action of highest Q.
+class Provenance(NamedTuple):
+    """What an export must know of how a policy was made."""
+
+    sample_time: float | None = None  # in seconds
+    objection: str = ""  # why it should not be put on a plant, if its verdict says so
+
+
+class Policy(struct.PyTreeNode, kw_only=True):
+    """Calling a policy gives its action. It also has a Q, which says what each action is worth.
 
     It is a pytree, and ``policy(obs)`` and ``policy.q`` work under ``jit`` and ``vmap``. A
     policy with memory is the exception: it takes one observation at a time, in order, and
     ``reset`` starts an episode.
     """
 
-    expansion: KernelExpansion
-    prior: Array
-    # The rest is internal.
+    # These are internal. The methods from ``table`` on are those of ``GreedyQ`` or ``Actor``.
+    seen: Array  # [2, n] the least and the greatest observation in its data
     observations: Space = struct.field(pytree_node=False)
     actions: Space = struct.field(pytree_node=False)
-    starts: int = struct.field(pytree_node=False)
-    ascent_steps: int = struct.field(pytree_node=False)
     memory: Memory | None = struct.field(pytree_node=False, default=None)
     guard: Guard = struct.field(pytree_node=False, default=Guard())
+    loops: tuple[Loop, ...] = struct.field(pytree_node=False, default=())  # these need a memory
+    provenance: Provenance = struct.field(pytree_node=False, default=Provenance())
+
+    if TYPE_CHECKING:
+
+        @property
+        def prior(self) -> Array: ...
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name != "_trial"}
 
     def __repr__(self) -> str:
         return f"Policy(order={self.order}, observations={self.observations.domain.dimension})"
-
-    @property
-    def search(self) -> Search:
-        return Search(self.actions.domain, self.starts, self.ascent_steps)
 
     @property
     def readings(self) -> Space:
@@ -61,14 +66,14 @@ class Policy(struct.PyTreeNode):
     @property
     def order(self) -> Any:
         """The number of atoms: an ``int``, or an array under ``jit`` and for a batch of seeds."""
-        order = self.expansion.order
+        order = self.count()
         return order if isinstance(order, jax.core.Tracer) or np.ndim(order) else int(order)
 
     @property
     def metric(self) -> Metric:
         """Which combinations of observations matter. Print it."""
         self._require_one()
-        return metric_of(self.expansion, self.observations)
+        return metric_of(self.sites(), self.transform(), self.observations)
 
     def __call__(self, obs: Any) -> Any:
         """The greedy action, for one observation or a batch, in the environment's own form.
@@ -100,7 +105,7 @@ class Policy(struct.PyTreeNode):
     def is_fault(self, obs: Any) -> Array:
         """Whether an observation, or each of a batch, is not finite or lies out of all range.
 
-        By default a number is out of range beyond 128 to 256 times the largest among the atoms.
+        By default that is more than twice the span of its data away from them.
         """
         return _is_fault(self, self._read(obs))
 
@@ -116,24 +121,23 @@ class Policy(struct.PyTreeNode):
         Raises:
             InputError: for an unknown observation, an empty range, or an action outside its space.
         """
-        from kqjax.policies.guards import guard_of  # it builds on this class
-
-        policy = self.replace(guard=guard_of(self, valid or {}, fallback))
-        vars(policy)["_trial"] = vars(self).get("_trial")
-        return policy
+        guard = guards.changed(self.guard, self.readings, self.actions, valid or {}, fallback)
+        return checking.with_trial(self.replace(guard=guard), vars(self).get("_trial"))
 
     def q(self, obs: Any, action: Any) -> Array:
         """Q(obs, action). Batches broadcast against each other."""
-        return self.prior + self.expansion(self._point(obs, action))
+        return self.q_at(self._point(obs, action))
 
     def value(self, obs: Any) -> Array:
         """Q at the greedy action."""
-        return self.prior + self.expansion(self._point(obs, None))
+        return self.q_at(self._point(obs, None))
 
     def compress(
         self, *, budget: float | None = None, atoms: int | None = None, observations: Any = None
     ) -> Policy:
-        """A smaller policy: within ``budget`` of this Q by KOMP, or with at most ``atoms`` atoms.
+        """A smaller policy: within ``budget`` of this one by KOMP, or of at most ``atoms`` atoms.
+
+        ``budget`` bounds the change of Q, or of an actor's action, in half ranges.
 
         With ``atoms``, what is kept is the behaviour and not Q: where this policy's own atoms lie,
         and above all on a batch of ``observations``, such as those of its episodes. The result is
@@ -148,25 +152,23 @@ class Policy(struct.PyTreeNode):
         Raises:
             InputError: unless exactly one of ``budget`` and ``atoms`` is given.
         """
-        from kqjax.policies.checking import checked  # it builds on this class
-
         self._require_one()
         if (budget is None) == (atoms is None) or (atoms is None and observations is not None):
             raise InputError("compress takes either budget or atoms; observations go with atoms")
         if budget is None and not (isinstance(atoms, int | np.integer) and atoms >= 0):
             raise InputError(f"atoms must be a whole number, zero or more, not {atoms}")
+        if budget is not None:
+            return self.pruned(number("budget", float(budget), float, "[0, inf]"), self.order)
         if not atoms or atoms >= self.order:
-            f = self.expansion
-            f = prune(f, jnp.zeros_like(self.prior), atoms) if budget is None else komp(f, budget)
-            return trim(self.replace(expansion=f.replace(overflows=self.expansion.overflows)))
+            return self.pruned(0.0, atoms or 0)
         visited = None
         if observations is not None:
-            visited = np.asarray(self._observed(observations)).reshape(
+            visited = np.asarray(self._observation(observations)).reshape(
                 -1, self.observations.domain.width
             )
             if not len(visited) or not np.isfinite(visited).all():
                 raise InputError("observations must hold one or more, all finite")
-        return checked(self, atoms, visited)
+        return checking.checked(self, atoms, visited)
 
     def explain(self, obs: Any, action: Any = None, top: int = 5) -> Explanation:
         """The ``top`` atoms that add most to Q at one point; by default, at the greedy action.
@@ -178,28 +180,66 @@ class Policy(struct.PyTreeNode):
         point = self._point(obs, action)
         if point.ndim != 1 or top < 0:
             raise InputError("explain takes one observation, one action, and a top of 0 or more")
-        f, size = self.expansion, self.observations.domain.width
-        terms = np.asarray(f.weights * kernel_row(f, point), float)
-        live, total = np.flatnonzero(f.live), terms.sum() + float(f.kernel.trend_at(point))
-        leaders = live[np.argsort(-np.abs(terms[live]))][:top]
-        atoms = np.asarray(f.points)[leaders]
-        return Explanation(
-            q=float(self.prior) + float(total),
-            prior=float(self.prior),
-            rest=float(total - terms[leaders].sum()),
-            coverage=float(np.clip(_coverage(self, point), 0, 1)),
-            observations=self.observations.decode(atoms[:, :size], np),
-            actions=self.actions.decode(atoms[:, size:], np),
-            weights=np.asarray(f.weights)[leaders],
-            contributions=terms[leaders],
-            places=[
-                f"{in_words(self.observations, s)}, action {in_words(self.actions, a)}"
-                for s, a in zip(atoms[:, :size], atoms[:, size:], strict=True)
-            ],
-        )
+        q, prior = float(self.q_at(point)), float(self.prior)
+        return explained(q, prior, self.terms(point), top, self.observations, self.actions)
+
+    def best_of_each(self, obs: Any) -> Array:
+        """Internal: ``best``, for a batch."""
+        return _best_of_each(self, obs)
+
+    def observed(self, readings: Any) -> Array:
+        """Internal: the observation at each of an episode's readings [..., steps, n]."""
+        return _observed(self, readings)
+
+    def having_seen(self, obs: Array, counts: Array) -> Self:
+        """Internal: with the observations [..., n] in its range, where ``counts`` is set."""
+        obs, counts = obs.reshape(-1, obs.shape[-1]), counts.reshape(-1, 1)
+        low, high = jnp.where(counts, obs, jnp.inf), jnp.where(counts, obs, -jnp.inf)
+        seen = [jnp.minimum(self.seen[0], low.min(0)), jnp.maximum(self.seen[1], high.max(0))]
+        return self.replace(seen=jnp.stack(seen))
+
+    def table(self) -> Array | None:
+        """Internal: what ``best`` can work out once for all observations."""
+        return None
+
+    def best(self, obs: Array, table: Any) -> Array:
+        """Internal: the action's code, at one observation's code."""
+        raise NotImplementedError
+
+    def q_at(self, point: Array) -> Array:
+        """Internal: Q, at the codes of observations and actions side by side."""
+        raise NotImplementedError
+
+    def count(self) -> Array:
+        """Internal: ``order``, as an array."""
+        raise NotImplementedError
+
+    def norm(self) -> Array:
+        """Internal: the Hilbert norm of Q's kernels."""
+        raise NotImplementedError
+
+    def sites(self) -> np.ndarray:
+        """Internal: observations that show where it has been."""
+        raise NotImplementedError
+
+    def transform(self) -> np.ndarray:
+        """Internal: T, such that its kernels fall with the length of (s − s′) T."""
+        raise NotImplementedError
+
+    def terms(self, point: Array) -> Terms:
+        """Internal: what each atom adds to Q there."""
+        raise NotImplementedError
+
+    def pruned(self, budget: float, most: int) -> Self:
+        """Internal: by KOMP."""
+        raise NotImplementedError
+
+    def distilled(self, atoms: int, obs: np.ndarray, seed: int) -> Self:
+        """Internal: with so many atoms, and about the same actions at ``obs``."""
+        raise NotImplementedError
 
     def _require_one(self) -> None:
-        if np.ndim(self.prior):
+        if np.ndim(self.seen) > 2:
             raise InputError("this is a batch of policies: call it under jax.vmap, or pick one")
 
     @property
@@ -211,13 +251,13 @@ class Policy(struct.PyTreeNode):
         self._require_one()
         return encoded("observations", self.readings, obs)
 
-    def _observed(self, obs: Any) -> Array:
+    def _observation(self, obs: Any) -> Array:
         return acting.observation(self, self._state, self._read(obs))
 
     def _point(self, obs: Any, action: Any) -> Array:
-        x, space = self._observed(obs), self.actions
+        x, space = self._observation(obs), self.actions
         if action is None:
-            return jnp.concatenate([x, greedy_codes(self, x)], -1)
+            return jnp.concatenate([x, self.best_of_each(x)], -1)
         if isinstance(space, Numbers) and space.shape == (1,):
             action = jnp.asarray(action)
             action = action if action.shape[-1:] == (1,) else action[..., None]
@@ -244,52 +284,11 @@ def encoded(name: str, space: Space, value: Any) -> Array:
     return code
 
 
-def is_actor(policy: Policy) -> bool:
-    return bool(np.any(getattr(policy.expansion.kernel, "trend", None)))
-
-
-def _coverage(policy: Policy, point: Array) -> Any:
-    """An actor's Q is a formula in the action, so there only the state needs atoms near it."""
-    f, size = policy.expansion, policy.observations.domain.width
-    if not is_actor(policy):
-        return 1 - novelty(f, point) / f.kernel.diagonal(point)
-    centers = f.centers[:, np.flatnonzero(f.live)]
-    gram, row = (
-        np.asarray(f.kernel.leading(x, centers), float) for x in (centers[:size].T, point[:size])
-    )
-    return row @ np.linalg.solve(gram + _COVERAGE_JITTER * np.eye(len(row)), row)
-
-
-def trim(policy: Policy) -> Policy:
-    """The same policy with few free slots. Sizes come in steps, so seeds share compiled code."""
-    f = jax.device_get(policy.expansion)
-    capacity = min(f.capacity, int(f.order) // 64 * 64 + 64)
-    return without_a_blank_trend(policy.replace(expansion=_resize(f, capacity)))
-
-
-def without_a_blank_trend(policy: Policy) -> Policy:
-    """The same policy, in a form that tells whether it is an actor's."""
-    f = policy.expansion
-    if getattr(f.kernel, "trend", None) is None or is_actor(policy):
-        return policy
-    return policy.replace(expansion=f.replace(kernel=f.kernel.replace(trend=None)))
-
-
-_resize = jax.jit(resize, static_argnums=1)
-
-
-def table_of(policy: Policy) -> Array:
-    """What the search for the best action can reuse. It changes only when the dictionary does."""
-    return policy.expansion.kernel.table(policy.expansion.centers, policy.search)
-
-
-def greedy(
-    policy: Policy, obs: Array, table: Array, starts: Array | None = None
-) -> tuple[Array, Array]:
-    """The best action's code at one observation's code, and Q there."""
-    f = policy.expansion
-    code, value = f.kernel.best(f.centers, f.weights, table, obs, policy.search, starts)
-    return code, policy.prior + value
+def preprocessing(task: Task) -> dict[str, Any]:
+    """The fields that all policies have, before any data."""
+    seen = jnp.outer(jnp.array([jnp.inf, -jnp.inf]), jnp.ones(task.obs_size))
+    spaces = {"observations": task.observations, "actions": task.actions}
+    return {"seen": seen, "memory": task.memory, **spaces}
 
 
 def _each(function: Callable[[Array], Array], obs: Array) -> Array:
@@ -298,17 +297,15 @@ def _each(function: Callable[[Array], Array], obs: Array) -> Array:
 
 
 @jax.jit
-def greedy_codes(policy: Policy, obs: Array) -> Array:
-    """The best actions' codes, for a batch of observations' codes."""
-    table = table_of(policy)
-    return _each(lambda x: greedy(policy, x, table)[0], obs)
+def _best_of_each(policy: Policy, obs: Array) -> Array:
+    table = policy.table()
+    return _each(lambda x: policy.best(x, table), obs)
 
 
 @jax.jit
-def observed(policy: Policy, readings: Array) -> Array:
-    """What the kernel sees at each of an episode's readings [..., steps, n]."""
+def _observed(policy: Policy, readings: Array) -> Array:
     if readings.ndim > 2:
-        return jax.vmap(observed, (None, 0))(policy, readings)
+        return jax.vmap(_observed, (None, 0))(policy, readings)
     start, prepared = jnp.asarray(acting.at_rest(policy)), acting.prepare(policy)
     if not len(start):
         return acting.observation(policy, start, readings)

@@ -1,18 +1,25 @@
 """Lessons from a policy: its Q around its greedy action, and a new expansion fitted to them."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
-from kqjax.policies.policy import Policy, greedy_codes
 from kqjax.rkhs.domain import CATEGORY, Domain
 from kqjax.rkhs.expansion import KernelExpansion, from_atoms
 from kqjax.rkhs.kernels import Kernel
 from kqjax.rkhs.products import dot
 
+if TYPE_CHECKING:
+    from kqjax.policies.greedy_q import GreedyQ
+    from kqjax.policies.policy import Policy
+
+_BATCH, _RATE = 256, 0.02  # of Adam, for parameters of order 1
 _LINE = 9  # points along each dimension of the action
 
 
@@ -23,39 +30,36 @@ class Lessons(NamedTuple):
     best: Array  # [n, q] the greedy action
 
 
-def atoms_of(policy: Policy) -> np.ndarray:
+def atoms_of(policy: GreedyQ) -> np.ndarray:
     return np.asarray(policy.expansion.points)[np.asarray(policy.expansion.live)]
 
 
 def around_atoms(policy: Policy, count: int) -> np.ndarray:
     """Observations between each atom and its near neighbours: where the policy has been."""
     domain, rng = policy.observations.domain, np.random.default_rng(0)
-    obs = atoms_of(policy)[:, : domain.width]
-    near = np.argsort(distances(policy.expansion.kernel, obs, obs), axis=1)[:, :6]
+    obs = policy.sites().astype(policy.seen.dtype)
+    near = np.argsort(distances(policy.transform(), obs, obs), axis=1)[:, :6]
     first = np.arange(count) % len(obs)
     second = near[first, rng.integers(near.shape[1], size=count)]
     share = np.where(domain.hot, 0, rng.random((count, 1)))
     return (obs[first] + share * (obs[second] - obs[first])).astype(obs.dtype)
 
 
-def distances(kernel: Kernel, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+def distances(transform: np.ndarray, some: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Between observations, as the kernel measures them."""
     from scipy.spatial.distance import cdist
 
-    transform = np.asarray(kernel.metric(some.shape[1]), float)
     return cdist(some @ transform, others @ transform)
 
 
 @jax.jit
-def lessons(policy: Policy, obs: Array) -> Lessons:
-    f, best = policy.expansion, greedy_codes(policy, obs)
+def lessons(policy: GreedyQ, obs: Array) -> Lessons:
+    f, best = policy.expansion, policy.best_of_each(obs)
     actions = _lines(policy.actions.domain, best)
     q = lax.map(
         lambda x: values(f.kernel, f.centers, f.weights, *x), (obs, actions), batch_size=256
     )
-    states = jnp.broadcast_to(obs[:, None, None], (*actions.shape[:-1], obs.shape[1]))
-    trend = f.kernel.trend_at(jnp.concatenate([states, actions], -1))
-    return Lessons(obs, actions, policy.prior + q + trend, best)
+    return Lessons(obs, actions, policy.prior + q, best)
 
 
 def values(kernel: Kernel, centers: Array, weights: Array, obs: Array, actions: Array) -> Array:
@@ -95,3 +99,16 @@ def _rows(f: KernelExpansion, part: Lessons, prior: float) -> tuple[Array, Array
     # The level of Q decides no action, so it counts for less than the differences along a line.
     both = (both - 0.9 * both.mean(axis=2, keepdims=True)).reshape(-1, both.shape[-1])
     return both[:, :-1], both[:, -1]
+
+
+def descended(loss: Any, start: Any, count: int, steps: int) -> Any:
+    """Adam on ``loss(parameters, rows)``, for random batches of ``count`` rows."""
+    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0, _RATE, steps // 20, steps))
+
+    def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
+        rows = jax.random.randint(key, (_BATCH,), 0, count)
+        updates, state = optimizer.update(jax.grad(loss)(carry[0], rows), carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    keys = jax.random.split(jax.random.key(0), steps)
+    return lax.scan(step, (start, optimizer.init(start)), keys)[0][0]

@@ -80,6 +80,12 @@ class Domain:
         """The range of each coordinate of a code, or 1 where it is pinned to one value."""
         return np.where(self.high > self.low, self.high - self.low, 1)
 
+    @cached_property
+    def unit_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middle and the half range of each coordinate. In those units, one-hot ones stay."""
+        middle = np.where(self.hot, 0, (self.low + self.high) / 2)
+        return middle, np.where(self.hot, 1, self.extent / 2)
+
     @property
     def is_bounded(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).all())
@@ -120,6 +126,14 @@ class Domain:
     def snap(self, code: Array) -> Array:
         """``code``, with its whole numbers rounded."""
         return jnp.where(self.whole, jnp.round(code), code) if WHOLE in self.kinds else code
+
+    def from_unit(self, unit: Array) -> Array:
+        """The code nearest to a point in units of ``unit_scale``. The highest score is chosen."""
+        middle, half = self.unit_scale
+        code = self.snap(jnp.clip(middle + half * unit, self.low, self.high))
+        if CATEGORY not in self.kinds:
+            return code
+        return jnp.where(self.hot, self.encode(self.decode(unit)), code)
 
     def from_uniform(self, uniform: Array) -> Array:
         """Codes of uniformly random points, from numbers [..., dimension] in [0, 1)."""

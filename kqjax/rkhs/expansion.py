@@ -17,8 +17,6 @@ from kqjax.rkhs import factor
 from kqjax.rkhs.kernels import Gaussian, Kernel
 from kqjax.rkhs.products import dot
 
-_SHARED_JITTER = 1e-4  # several atoms on one state are nearly dependent
-
 
 class KernelExpansion(struct.PyTreeNode):
     """The function f(x) = Σₘ wₘ κ(xₘ, x), as a pytree whose shapes never change.
@@ -70,7 +68,7 @@ class KernelExpansion(struct.PyTreeNode):
         x = jnp.asarray(x, self.weights.dtype)
         if x.shape[-1:] != self.bandwidth.shape:
             raise InputError(f"points must have shape [..., {len(self.bandwidth)}], not {x.shape}")
-        return dot(kernel_row(self, x), self.weights) + self.kernel.trend_at(x)
+        return dot(kernel_row(self, x), self.weights)
 
     def norm(self) -> Array:
         """The Hilbert norm, √(wᵀKw)."""
@@ -215,25 +213,6 @@ def resize(f: KernelExpansion, capacity: int) -> KernelExpansion:
         root=jnp.pad(f.root[keep][:, keep], (0, extra)),
         inverse_diagonal=jnp.pad(f.inverse_diagonal[keep], (0, extra)),
     )
-
-
-def assembled(
-    kernel: Kernel, centers: list[Array], weights: list[Array], live: list[Array], capacity: int
-) -> KernelExpansion:
-    """One expansion from several groups of atoms, which may share their states."""
-
-    def joined(parts: list[Array]) -> Array:
-        whole = jnp.concatenate(parts, axis=-1)
-        return jnp.pad(whole, [(0, 0)] * (whole.ndim - 1) + [(0, capacity - whole.shape[-1])])
-
-    alive = joined(live)
-    g = blank(kernel, capacity).replace(
-        centers=jnp.where(alive, joined(centers), 0),
-        weights=joined(weights),
-        live=alive,
-        order=alive.sum(dtype=jnp.int32),
-    )
-    return refactorized(g, _SHARED_JITTER)
 
 
 def from_atoms(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> KernelExpansion:

@@ -18,7 +18,6 @@ from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import invert
 
 _BLOCK = 32
-_HEAD_START = 100  # more than any difference in log odds
 _FRESH = 0.1  # a pivot is dropped if the others of its block explain all but this share of it
 
 
@@ -36,12 +35,10 @@ def choose(
     capacity: int,
     threshold: Array | float,
     key: Array,
-    preferred: Array | bool = False,
 ) -> KernelExpansion:
     """The zero function on those ``candidates`` [n, d] whose novelty exceeds ``threshold``.
 
-    Its atoms fill the first slots, and its root is lower triangular. Candidates that are flagged
-    as ``preferred`` are drawn before the others.
+    Its atoms fill the first slots, and its root is lower triangular.
     """
     count, block = len(candidates), min(_BLOCK, capacity, len(candidates))
 
@@ -50,7 +47,6 @@ def choose(
 
     def add_block(s: _Partial) -> _Partial:
         luck = jax.random.gumbel(jax.random.fold_in(key, s.trips), (count,))
-        luck += jnp.where(preferred, _HEAD_START, 0)
         odds = jnp.where(s.novelty > threshold, jnp.log(s.novelty) + luck, -jnp.inf)
         drawn = lax.top_k(odds, block)[1]
         rest = kernel(candidates[drawn], candidates.T) - dot(s.rows[:, drawn].T, s.rows)

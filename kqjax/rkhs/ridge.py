@@ -105,16 +105,6 @@ def design(
     return features, strips.joined(sums)
 
 
-def gram(kernels: Callable[[Array], Array], root: Array, offset: Array, count: Array) -> Array:
-    """The second result of ``design``, with ``offset`` added to each row of Φ."""
-    strips = _Strips(root)
-
-    def add_block(i: Array, sums: list[Array]) -> list[Array]:
-        return strips.plus(sums, up_to(count, i, strips.features(kernels(i)) + offset))
-
-    return strips.joined(over_blocks(count, add_block, strips.zeros()))
-
-
 def up_to(count: Array, index: Array, block: Array) -> Array:
     """The ``index``-th block, with zeros for all but the first ``count`` rows of the whole."""
     return jnp.where(index * BLOCK + jnp.arange(BLOCK)[:, None] < count, block, 0)

@@ -14,17 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax import __version__
-from kqjax.config.config import Config
+from kqjax.config import unused
+from kqjax.config.config import Config, plain_values, specs
 from kqjax.config.configure import assemble
 from kqjax.core.errors import TrainingWarning, WorkerExit
 from kqjax.engines import hosts
 from kqjax.engines.device import DeviceEngine
 from kqjax.engines.engine import Engine, Work
 from kqjax.engines.host import HostEngine
+from kqjax.envs import lookup
 from kqjax.envs.task import DeviceTask
-from kqjax.runs import progress, summary
+from kqjax.learners import AUTO
+from kqjax.runs import choice, jobs
+from kqjax.runs.report import progress, summary
+from kqjax.storage import policy_file
 from kqjax.storage.checkpoint import Record
 from kqjax.storage.folder import COLUMNS, Folder
+from kqjax.storage.parts import Parts
 
 # Gets each row of metrics. If it gives True, the run is saved and stops.
 Callback = Callable[[dict[str, Any]], Any]
@@ -32,9 +38,8 @@ _CLOCKS = ("compile_seconds", "train_seconds", "evaluation_seconds")
 
 
 def make_engine(config: Config, record: Record, batching: str, memory_gb: float | None) -> Engine:
-    plans = [assemble(config, point)[0].plan for point in record.points]
     work = Work(
-        plans=[plan for plan in plans for _ in record.seeds],
+        plans=jobs.plans(config, record),
         seeds=[seed for _, seed in record.jobs],
         evaluation=config.evaluation,
         saved=record.state,
@@ -44,8 +49,31 @@ def make_engine(config: Config, record: Record, batching: str, memory_gb: float 
     return DeviceEngine(work) if isinstance(config.task, DeviceTask) else HostEngine(work)
 
 
+def note_settings(record: Record, config: Config) -> None:
+    """An environment that was given again as an object keeps the name that it had."""
+    names = {name: record.settings[name] for name in lookup.KEYS if name in record.settings}
+    record.settings, record.chosen = plain_values(config) | names, sorted(config.chosen)
+    made = jax.eval_shape(lambda: config.plan.rule.init(config.task, jnp.zeros(2, jnp.uint32)))
+    record.spaces = policy_file.describe(made.policy)
+
+
+def _with_a_rule(config: Config, record: Record, engine: Engine) -> Config:
+    """Choose one for a run that has none. All its steps so far were random, and are kept."""
+    rule, why = choice.choose(config, engine.snapshot())
+    record.choice = f"chose the {rule} rule, since {why}"
+    if rule == "actor-critic":  # which it has been all along
+        config = config.replace(rule=rule)
+    else:
+        same = {name: getattr(config, name) for name in ("warmup_steps", "eval_every")}
+        config = assemble(config, {"rule": rule, **same})[0]
+        engine.adopt(jobs.plans(config, record))
+    unused.warn(config, sorted(config.chosen - {*specs(rule), *lookup.KEYS}))
+    note_settings(record, config)
+    return config
+
+
 def write(folder: Folder, record: Record) -> None:
-    hosts.on_first(lambda: folder.save(record, summary.summarize(record)))
+    hosts.on_first(lambda: folder.save(record, summary.summarize(Parts.of(record))))
 
 
 def drive(
@@ -55,29 +83,35 @@ def drive(
     folder: Folder | None,
     show_progress: bool,
     callback: Callback | None,
-) -> None:
-    """Bring ``record`` up to ``config.steps``."""
+) -> Config:
+    """Bring ``record`` up to ``config.steps``. Gives ``config``, with the rule that was chosen."""
     record.machine = describe_machine() | engine.layout
     before = {name: getattr(record, name) for name in _CLOCKS}
-    stride = max(25 * config.plan.rule.period, 2000)
+
+    def seconds(name: str) -> float:
+        return before[name] + getattr(engine.clock, name)
 
     def save() -> None:
         record.machine |= engine.layout
         for name in _CLOCKS:
-            setattr(record, name, before[name] + getattr(engine.clock, name))
+            setattr(record, name, seconds(name))
         record.state = engine.snapshot()
         if folder:
             write(folder, record)
 
     def next_chunk() -> bool:
         """Says whether the callback asked to stop."""
+        nonlocal config
+        if config.rule == AUTO and record.step >= config.warmup_steps - 1:
+            config = _with_a_rule(config, record, engine)
         # Stops depend on the config alone, not on the clock, so a resumed run makes the same.
+        stride = max(25 * config.plan.rule.period, 2000)
         ahead = (record.step - record.step % n + n for n in (config.eval_every, stride))
-        target = min(config.steps, *ahead)
+        target = min(config.warmup_steps - 1 if config.rule == AUTO else config.steps, *ahead)
         engine.run_to(target)
         due = target % config.eval_every == 0 or target == config.steps
         if due:
-            _add_report(record, engine.report(), target)
+            _add_report(record, engine.report(), target, seconds("train_seconds"))
         record.step = target
         if target == config.steps and config.eval_episodes:
             record.latest |= engine.baselines()
@@ -107,14 +141,16 @@ def drive(
                     f"saved at step {record.step}; resume {folder.path} to go on"
                 )
     for line in summary.warnings(record):
-        warnings.warn(line, TrainingWarning, stacklevel=4)
+        warnings.warn(line, TrainingWarning, stacklevel=5)
+    return config
 
 
-def _add_report(record: Record, report: dict[str, np.ndarray], step: int) -> None:
+def _add_report(record: Record, report: dict[str, np.ndarray], step: int, seconds: float) -> None:
     record.latest = report
     seeds = np.array([seed for _, seed in record.jobs])
     row = report | {"seed": seeds, "step": np.full_like(seeds, step)}
-    for name in COLUMNS:
+    row["seconds"] = np.full(len(seeds), seconds)
+    for name in (*COLUMNS, "seconds"):
         column = row[name][:, None]
         record.metrics[name] = (
             np.hstack([record.metrics[name], column]) if name in record.metrics else column

@@ -11,37 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kqjax.config import unused
-from kqjax.config.config import Config, plain_values
-from kqjax.config.configure import from_settings, parse_all
+from kqjax.config import retired, unused
+from kqjax.config.config import Config, plain_values, specs
+from kqjax.config.configure import from_settings, parse_all, refuse_others
 from kqjax.core.errors import InputError, TrainingWarning, suggest, told
 from kqjax.core.settings import number
 from kqjax.engines import memory as budget
 from kqjax.envs.task import MOST_OBSERVATIONS
-from kqjax.learners import RULES, default_rule, replay
+from kqjax.learners import AUTO, RULES, replay
 from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.logs.cells import find_column
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
-from kqjax.offline import stretches, structure, verdict
+from kqjax.offline import safety, stretches, structure, verdict
 from kqjax.offline.stretches import Steps
 from kqjax.offline.structure import Structure, Wishes
 from kqjax.offline.study import Study
 from kqjax.offline.verdict import Verdict
-from kqjax.policies.policy import Policy, trim
+from kqjax.policies.guards import Guard
+from kqjax.policies.policy import Policy, Provenance
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.runs.estimate import estimate
-from kqjax.storage.fit_folder import FitFolder
+from kqjax.storage.fit_folder import FitFolder, objection_to
 from kqjax.training.plan import Plan
-from kqjax.training.step import calibrate
 
 _MOST_ROWS, _MOST_MODELLED = 100_000, 50_000
 _FEWEST_TO_SPLIT = 50
+_ROUNDS = 10  # of a rule that fits Q
 _SETTINGS = (
     *("rule", "discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
     *("bandwidth", "bandwidth_scale", "capacity", "sweeps", "novelty", "relative_budget"),
-    *("action_starts", "ascent_steps", "buffer_size", "pessimism", "caution"),
-    *("trace_decay", "action_gap", "metric_exponent", "metric_radius", "misfit_ridge"),
+    *("action_starts", "ascent_steps", "buffer_size", "pessimism", "kernel"),
+    *("trace_decay", "metric_exponent", "metric_radius"),
 )
 
 
@@ -82,6 +83,7 @@ def fit(
     Raises:
         InputError: if the data cannot be used, a setting is bad, or ``out`` is taken.
     """
+    retired.refuse(settings)
     for name in settings:
         if name not in _SETTINGS:
             raise InputError(f"fit has no setting '{name}'.{suggest(name, _SETTINGS)}")
@@ -136,7 +138,10 @@ def _wishes(log: Log, memory: Any, hold: Any, angles: Any) -> Wishes:
 def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, dict[str, Any], Any]:
     """The policy, the content of fit.json, and the held-out stretches to draw."""
     named = list(given)
-    given.setdefault("rule", default_rule(log.task, given))
+    if given.setdefault("rule", AUTO) == AUTO:
+        has_a_model = CATEGORY not in log.task.observations.domain.kinds
+        given["rule"] = "model-based" if has_a_model else "least-squares"
+        refuse_others(given, specs(given["rule"]))
     by_model = given["rule"] == "model-based"
     steps = stretches.of_log(
         log, given.pop("buffer_size", None) or (_MOST_MODELLED if by_model else _MOST_ROWS)
@@ -147,23 +152,23 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
     if len(seen.row) < 2:
         raise InputError(f"no run of the log is longer than hold ({wishes.hold} rows)")
     sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), len(seen.row))
-    rule = RULES[given["rule"]]
+    rule = RULES.find(given["rule"])
     config = from_settings(rule.log_defaults(task, given | sizes) | given | sizes, task)
     unused.warn(config, named)
     budget.largest_wave(
-        config.plan, config.capacity, 1, budget.free_bytes(jax.local_devices()[:1], None)
+        config.plan, config.plan.rule.slots, 1, budget.free_bytes(jax.local_devices()[:1], None)
     )
 
     study, obstacles = _study(log, steps, chosen)
+    policy: Policy
     if study and isinstance(rehearser := config.plan.rule, ModelBased):
         like = rehearser.init(task, jnp.zeros(2, jnp.uint32)).policy
         policy, losses, doubts, origin = study.controller(rehearser, like)
         obstacles += doubts
-        if not np.isfinite(policy.prior + policy.expansion.weights.sum()):
+        if not np.isfinite(policy.prior + policy.network.weights.sum()):
             raise InputError("the fit diverged. Scale the data down")
     else:
         (policy, losses), origin = _by_sweeps(config, seen), "fit of Q"
-    policy = trim(policy)
     found = (
         study.verdict(policy, origin, obstacles, remarks)
         if study
@@ -176,6 +181,11 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
         )
     if found.outcome in (verdict.WORSE, verdict.UNKNOWN):
         _warn(str(found) + ". It is a copy of the logger" * (origin == "clone"))
+    policy = policy.replace(
+        seen=jnp.asarray(safety.seen(log, seen, chosen.memory), float),
+        guard=Guard(fallback=safety.fallback(log, steps)),
+        provenance=Provenance(log.sample_time, objection_to(found.outcome)),
+    )
     values = plain_values(config)
     report = {
         "transitions": len(log),
@@ -184,11 +194,13 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
         "left_out": log.left_out,
         "sample_time": log.sample_time,
         "settings": {
-            x: str(values[x]) if values[x] in (np.inf, -np.inf) else values[x] for x in _SETTINGS
+            x: str(values[x]) if values[x] in (np.inf, -np.inf) else values[x]
+            for x in _SETTINGS
+            if x in values
         },
         "train_loss": losses,
         "inputs": policy.readings.labels("observation"),
-        "chosen": structure.in_words(chosen.memory),
+        "chosen": structure.in_words(chosen.memory) + ["sums its errors"] * bool(policy.loops),
         "origin": origin,
         "verdict": dataclasses.asdict(found),
     }
@@ -241,22 +253,21 @@ def _by_sweeps(config: Config, steps: Steps) -> tuple[Policy, list[float]]:
             f"the dictionary was full at capacity = {config.capacity}. "
             "If the policy is poor, raise it"
         )
-    return policy, np.asarray(losses).tolist()
+    return policy.trimmed(), np.asarray(losses).tolist()
 
 
 @jax.jit
-def _swept(plan: Plan, data: replay.Transition) -> tuple[Policy, Array, Array]:
+def _swept(plan: Plan, data: replay.Transition) -> tuple[Any, Array, Array]:
     """The policy, whether it diverged, and each round's loss."""
     rule, due = plan.rule, jnp.array(True)
     start = rule.init(plan.task, jnp.zeros(2, jnp.uint32))
     buffer = start.buffer.replace(rows=replay.pack(data), added=jnp.int32(len(data.reward)))
     start = start.replace(buffer=buffer, rewards=start.rewards.including(data))
-    if rule.approximator.bandwidth is None:
-        start = calibrate(rule, start, due)
+    start = rule.after_the_warmup(start, due)
 
     def one_round(agent: Any, step: Array) -> tuple[Any, Array]:
-        after = rule.consolidate(agent, step, due)
+        after = rule.update(agent, step, due)
         return after, after.loss_sum - agent.loss_sum
 
-    end, losses = lax.scan(one_round, start, rule.period * jnp.arange(1, rule.rounds_on_a_log + 1))
+    end, losses = lax.scan(one_round, start, rule.period * jnp.arange(1, _ROUNDS + 1))
     return end.policy, end.fault, losses

@@ -1,16 +1,39 @@
-"""Training as pure functions, for a loop of one's own."""
+"""Training as pure functions."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from kqjax.config.config import Config
 from kqjax.core.errors import InputError
 from kqjax.core.settings import COUNT_OR_ZERO, number
 from kqjax.envs.task import DeviceTask
-from kqjax.training import loop
+from kqjax.policies.policy import Policy
+from kqjax.storage.folder import COLUMNS
+from kqjax.training import evaluation, loop
+from kqjax.training.evaluation import Evaluation
 from kqjax.training.plan import Plan
 from kqjax.training.state import Metrics, State, fresh, report
+
+
+def learn(config: Config, key: Array) -> tuple[Policy, dict[str, Array]]:
+    """Train one seed for ``config.steps``, with evaluation. Works under ``jit`` and ``vmap``.
+
+    It is the loop of ``train``, whose seed n has the key ``jax.random.key(n)``. Two things that
+    need the host are left out: the dictionary keeps its ``capacity``, and a config that names no
+    rule gets the actor-critic.
+
+    Returns:
+        The policy, and its curves: the columns of ``Run.metrics`` but ``seed``, and ``stopped_at``.
+        Each has a number for every ``eval_every`` steps.
+
+    Raises:
+        InputError: for a Gymnasium environment.
+    """
+    plan, stops = _plan(config), [*range(config.eval_every, config.steps, config.eval_every)]
+    plan = plan.with_sizes(max_capacity=plan.rule.slots)
+    return _learn(plan, config.evaluation, key, np.array([*stops, config.steps], np.int32))
 
 
 def init(config: Config, key: Array) -> State:
@@ -26,8 +49,7 @@ def init(config: Config, key: Array) -> State:
     Raises:
         InputError: for a Gymnasium environment.
     """
-    plan = _plan(config)
-    return _fresh(plan.with_sizes(capacity=plan.rule.fixed_capacity), key)
+    return _fresh(_plan(config), key)
 
 
 def advance(config: Config, state: State, steps: int) -> tuple[State, Metrics]:
@@ -45,7 +67,7 @@ def advance(config: Config, state: State, steps: int) -> tuple[State, Metrics]:
     Raises:
         InputError: for a Gymnasium environment, or a negative number of steps.
     """
-    plan = _plan(config).with_sizes(max_capacity=state.policy.expansion.capacity)
+    plan = _plan(config).with_sizes(max_capacity=state.agent.slots)
     if not isinstance(steps, jax.Array):
         steps = number("steps", steps, int, COUNT_OR_ZERO)
     return _advance(plan, state, steps)
@@ -63,3 +85,18 @@ _fresh = jax.jit(fresh)
 @jax.jit
 def _advance(plan: Plan, state: State, steps: Array) -> tuple[State, Metrics]:
     return report(loop.run_until(plan, state, state.step + jnp.asarray(steps, jnp.int32)))
+
+
+@jax.jit
+def _learn(
+    plan: Plan, how: Evaluation, key: Array, stops: Array
+) -> tuple[Policy, dict[str, Array]]:
+    def chunk(state: State, stop: Array) -> tuple[State, dict[str, Array]]:
+        state, metrics = report(loop.run_until(plan, state, stop))
+        row = (
+            metrics._asdict() | evaluation.score(plan.world, plan.rule, how, state) | {"step": stop}
+        )
+        return state, {name: row[name] for name in (*COLUMNS[1:], "stopped_at")}
+
+    state, curves = lax.scan(chunk, fresh(plan, key), stops)
+    return state.policy, curves

@@ -17,7 +17,7 @@ from kqjax.envs.host import HostEnv
 from kqjax.envs.spaces import outline
 from kqjax.envs.task import DeviceTask, HostTask, Task
 from kqjax.policies.checking import Episodes, Trial
-from kqjax.policies.policy import Policy, observed
+from kqjax.policies.policy import Policy
 from kqjax.training.evaluation import LONGEST_EPISODE, greedy_episodes
 
 _episodes = jax.jit(greedy_episodes, static_argnums=(0, 4))
@@ -130,6 +130,6 @@ def trial(config: Callable[[], Config]) -> Trial:
             readings = [np.resize(obs, (_KEPT, obs.shape[1])) for obs, _, _ in paths]
         else:
             return None
-        return Episodes(returns, np.asarray(observed(policy, np.stack(readings))))
+        return Episodes(returns, np.asarray(policy.observed(np.stack(readings))))
 
     return play

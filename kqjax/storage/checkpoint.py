@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 import zlib
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,16 @@ import safetensors
 import safetensors.numpy
 
 from kqjax.core.errors import InputError, first_line
-from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Space, from_description
-from kqjax.policies.policy import Policy, trim
+from kqjax.policies.greedy_q import GreedyQ
+from kqjax.policies.policy import Policy
 from kqjax.rkhs.expansion import KernelExpansion
-from kqjax.rkhs.kernels import KERNELS
-from kqjax.storage import migrations
+from kqjax.rkhs.kernels import Kernel
+from kqjax.storage import migrations, policy_file
 from kqjax.storage.files import check_format, write_atomically
 from kqjax.storage.states import Arrays
 
-FORMAT = 3
+FORMAT = 4
 POLICY = "agent.policy."
 _GROUPS = ("metrics", "latest", "state")
 
@@ -32,9 +33,12 @@ class Record:
     """A run as plain data."""
 
     settings: dict[str, Any]
-    spaces: dict[str, Any]  # so that a policy opens without its environment
+    spaces: dict[str, Any]  # and all else that a policy opens by, without its environment
     seeds: list[int]
     grid: dict[str, list[Any]]  # empty, unless the run is a sweep
+    chosen: list[str] = dataclasses.field(default_factory=list)  # the settings that were named
+    choice: str = ""  # why it has its rule, if it was given none or another
+    retired: dict[str, Any] | None = None  # the settings that it had, until it goes on under these
     step: int = 0
     compile_seconds: float = 0.0
     train_seconds: float = 0.0
@@ -44,12 +48,12 @@ class Record:
     latest: Arrays = dataclasses.field(default_factory=dict)  # the last report
     state: Arrays = dataclasses.field(default_factory=dict)  # empty before the first step
 
-    @property
+    @cached_property
     def points(self) -> list[dict[str, Any]]:
         rows = itertools.product(*self.grid.values())
         return [dict(zip(self.grid, row, strict=True)) for row in rows]
 
-    @property
+    @cached_property
     def jobs(self) -> list[tuple[dict[str, Any], int]]:
         """(point, seed) in the order of the run's indices: seeds vary fastest."""
         return list(itertools.product(self.points, self.seeds))
@@ -58,34 +62,24 @@ class Record:
         return from_description(self.spaces[name])
 
     def policy(self, job: int) -> Policy:
-        def arrays(prefix: str) -> dict[str, Any]:
-            return {
-                name.removeprefix(prefix): jnp.asarray(
-                    x[job], float if x.dtype.kind == "f" else None
-                )
-                for name, x in self.state.items()
-                if name.startswith(prefix) and "." not in name.removeprefix(prefix)
-            }
+        arrays = {
+            k.removeprefix(POLICY): x[job] for k, x in self.state.items() if k.startswith(POLICY)
+        }
 
-        actions, fields = self.space("actions"), arrays(f"{POLICY}expansion.kernel.")
-        kernel = KERNELS[self.settings["kernel"]].make(fields["bandwidth"], actions.domain)
-        expansion = KernelExpansion(
-            kernel=kernel.replace(**fields), **arrays(f"{POLICY}expansion.")
-        )
-        policy = Policy(
-            expansion=expansion,
-            prior=arrays(POLICY)["prior"],
-            observations=self.space("observations"),
-            actions=actions,
-            starts=self.settings["action_starts"],
-            ascent_steps=self.settings["ascent_steps"],
-            memory=Memory.from_description(self.spaces.get("memory")),
-        )
-        return trim(policy)
+        def expand(kernel: Kernel) -> KernelExpansion:
+            names = [x.name for x in dataclasses.fields(KernelExpansion) if x.name != "kernel"]
+            parts = {name: arrays[f"expansion.{name}"] for name in names}
+            typed = {
+                k: jnp.asarray(x, float if x.dtype.kind == "f" else None) for k, x in parts.items()
+            }
+            return KernelExpansion(kernel=kernel, **typed)  # type: ignore[arg-type]
+
+        policy = policy_file.assembled(self.spaces, arrays, expand)
+        return policy.trimmed() if isinstance(policy, GreedyQ) else policy
 
 
 def save(path: Path, record: Record) -> None:
-    fields = dict(vars(record))
+    fields = {x.name: getattr(record, x.name) for x in dataclasses.fields(record)}
     arrays = {
         f"{group}/{name}": np.ascontiguousarray(x)
         for group in _GROUPS

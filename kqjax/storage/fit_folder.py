@@ -15,8 +15,14 @@ from kqjax.storage import policy_file
 from kqjax.storage.files import check_format, make_folder, write_atomically
 from kqjax.storage.folder import CHECKPOINT, FIT
 
-FORMAT = 2
+FORMAT = 3
 POLICY, STRETCHES = "policy.npz", "held-out.npz"
+
+
+def objection_to(outcome: str) -> str:
+    """To putting a controller with this verdict on a plant."""
+    said = {"worse": "its verdict is worse than its logger", "unknown": "its log gave no verdict"}
+    return said.get(outcome, "")
 
 
 class FitFolder:
@@ -46,6 +52,12 @@ class FitFolder:
             write_atomically(self.path / STRETCHES, archive.getvalue())
         text = json.dumps({"format": FORMAT} | report, indent=1) + "\n"
         write_atomically(self.path / FIT, text.encode())
+
+    def policy(self) -> Policy:
+        """A fit of an earlier release kept its verdict only in the report, if it had one."""
+        policy, report = policy_file.read(self.path / POLICY), self.report()
+        objection = objection_to(report.get("verdict", {}).get("outcome", "unknown"))
+        return policy.replace(provenance=policy.provenance._replace(objection=objection))
 
     def has_stretches(self) -> bool:
         return (self.path / STRETCHES).is_file()

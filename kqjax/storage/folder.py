@@ -12,6 +12,8 @@ from typing import Any
 import filelock
 import tomli_w
 
+from kqjax.config import retired
+from kqjax.config.config import specs
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.text import read_toml
 from kqjax.storage import checkpoint
@@ -37,6 +39,7 @@ CHECKPOINT, CONFIG, METRICS, SUMMARY = FILES = (
 )
 BOARD = "tensorboard"
 FIT = "fit.json"  # marks the folder of a fit, which is no run
+SWEEP = "sweep.json"  # marks that of a sweep with a run folder in it for each program
 
 
 class Folder:
@@ -59,7 +62,7 @@ class Folder:
         self._lock.release()
 
     def refuse_if_taken(self) -> None:
-        for name in (*FILES, FIT):
+        for name in (*FILES, FIT, SWEEP):
             if (self.path / name).exists():
                 raise InputError(
                     f"{self.path} already holds {name}. Resume it, choose another folder, "
@@ -79,7 +82,13 @@ class Folder:
         """An edit of config.toml would be ignored and then overwritten, so it is an error."""
         if not (self.path / CONFIG).exists():
             return
-        written, settings = read_toml(self.path / CONFIG), _without_none(record.settings)
+        written = read_toml(self.path / CONFIG)
+        if written.get("rule") == "auto" and record.choice:  # it was left behind by the choice
+            written = {name: x for name, x in written.items() if name in record.chosen}
+            written.pop("rule", None)
+        elif not record.retired:
+            written = retired.upgraded(written)
+        settings = _without_none(record.retired or record.settings)
         # A file from an earlier release lacks the newer settings.
         for name in written:
             # A run killed while it was being extended has the older total in config.toml.
@@ -88,7 +97,8 @@ class Folder:
                 and isinstance(written[name], int)
                 and written[name] < settings[name]
             )
-            if written[name] != settings.get(name) and not older:
+            is_idle = name not in settings and name not in specs(record.settings["rule"])
+            if written[name] != settings.get(name) and not (older or is_idle):
                 raise InputError(
                     f"{name} in {self.path / CONFIG} is not what the run was trained with. "
                     "Undo the edit, or train a new run from that file. "
@@ -96,7 +106,7 @@ class Folder:
                 )
 
     def clear_views(self) -> None:
-        for name in (CONFIG, METRICS, SUMMARY, FIT):
+        for name in (CONFIG, METRICS, SUMMARY, FIT, SWEEP):
             with contextlib.suppress(OSError):  # `save` will say so
                 (self.path / name).unlink(missing_ok=True)
         for events in self.path.glob(f"{BOARD}/seed=*/events.out.tfevents.*"):
@@ -107,11 +117,10 @@ class Folder:
     def save(self, record: Record, summary: dict[str, Any]) -> None:
         """Only the checkpoint is worth stopping for. The next save tries the others again."""
         checkpoint.save(self.path / CHECKPOINT, record)
-        views = {
-            CONFIG: tomli_w.dumps(_without_none(record.settings)),
-            METRICS: _csv(record),
-            SUMMARY: json.dumps(summary, indent=1) + "\n",
-        }
+        views = {CONFIG: tomli_w.dumps(_without_none(record.settings)), METRICS: _csv(record)}
+        self.write_views(views | {SUMMARY: json.dumps(summary, indent=1) + "\n"})
+
+    def write_views(self, views: dict[str, str]) -> None:
         for name, text in views.items():
             try:
                 write_atomically(self.path / name, text.encode(), waits=())

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from kqjax.config import retired
 from kqjax.envs.spaces import Numbers
 from kqjax.storage.states import Arrays
 
@@ -55,25 +56,31 @@ def _make_triangular(arrays: Arrays) -> None:
 
 def _from_2(record: dict[str, Any], arrays: Arrays) -> None:
     record["settings"] |= {"memory": 0, "num_envs": 1, "haste": 1}
-    if "state/agent.own.hopefulness" in arrays:
-        arrays["state/agent.own.optimism"] = arrays.pop("state/agent.own.hopefulness")
-    if record["settings"]["rule"] == "value-gradient" and "state/agent.own.key" in arrays:
-        _add_standing_atoms(arrays)
 
 
-def _add_standing_atoms(arrays: Arrays) -> None:
-    """Version 2 chose atoms in every round. With none standing, the next round does so too."""
-    old, new = "state/agent.policy.expansion.", "state/agent.own.atoms."
-    capacity = arrays[old + "weights"].shape[1]
-    size = capacity - 2 * max(capacity // 5, 1)
-    parts = {k.removeprefix(old): x for k, x in arrays.items() if k.startswith(old)}
-    for name in ("weights", "live", "centers", "inverse_diagonal"):
-        parts[name] = np.zeros_like(parts[name][..., :size])
-    parts["root"] = np.zeros_like(parts["root"][:, :size, :size])
-    parts["order"] = zero = np.zeros_like(parts["order"])
-    arrays |= {f"{new}f.{name}": x for name, x in parts.items()}
-    arrays |= {new + "usual": parts["weights"], new + "gram": parts["root"], new + "rows": zero}
-    arrays |= {"state/agent.own.counted_at": zero, "state/agent.own.most_rows": zero}
+def _from_3(record: dict[str, Any], arrays: Arrays) -> None:
+    """The policies' own arrays stay as they are, for ``old_policies``, until the run goes on."""
+    settings, own = record["settings"], "state/agent.own."
+    names = {"kernel": "kernel", "starts": "action_starts", "ascent_steps": "ascent_steps"}
+    record["spaces"] |= {name: settings[old] for name, old in names.items()}
+    has_moved_on = bool(np.any(arrays.get(f"{own}handed_over_at", 0)))
+    has_moved_on |= settings.get("haste", 1) > 1 and settings["rule"] == "model-based"
+    record["settings"] = retired.upgraded(settings, has_moved_on)
+    if record["settings"]["rule"] != settings["rule"]:
+        record["retired"] = settings
+        record["choice"] = (
+            f"the first {record['step']} steps were trained by the {settings['rule']} rule"
+            f"{' with a handover' * has_moved_on}, which the {retired.SUCCESSOR} rule replaces"
+        )
+    elif f"{own}strikes" in arrays:  # it had a successor in waiting
+        inner = {
+            k.replace("rehearsal.", "", 1): x for k, x in arrays.items() if "own.rehearsal" in k
+        }
+        for name in [x for x in arrays if x.startswith(own)]:
+            del arrays[name]
+        arrays |= inner
+    if "metrics/step" in arrays:
+        arrays["metrics/seconds"] = np.full(arrays["metrics/step"].shape, np.nan)
 
 
-_MIGRATIONS = [_from_1, _from_2]
+_MIGRATIONS = [_from_1, _from_2, _from_3]

@@ -1,8 +1,8 @@
 """A policy as one small .npz file, which NumPy alone can run. docs/formats.md describes it."""
 
-import dataclasses
 import io
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,68 +11,80 @@ import numpy as np
 
 from kqjax.core.errors import InputError
 from kqjax.envs.memory import Memory
-from kqjax.envs.spaces import Numbers, Space, from_description
-from kqjax.policies.acting import Guard
-from kqjax.policies.policy import Policy
-from kqjax.rkhs.domain import CATEGORY, REAL
+from kqjax.envs.spaces import Numbers, from_description
+from kqjax.policies.actor import Actor
+from kqjax.policies.greedy_q import GreedyQ
+from kqjax.policies.guards import Guard
+from kqjax.policies.integral import Loop
+from kqjax.policies.policy import Policy, Provenance
+from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.expansion import from_atoms
-from kqjax.rkhs.kernels import KERNELS, name_of
+from kqjax.rkhs.kernels import KERNELS
+from kqjax.storage import old_policies, states
 from kqjax.storage.files import check_format
 
-FORMAT = 3
+FORMAT = 4
+
+
+def describe(policy: Policy) -> dict[str, Any]:
+    """All that is no array, as plain data."""
+    parts = {name: getattr(policy, name) for name in ("observations", "actions", "memory")}
+    found = {name: part and part.describe() for name, part in parts.items()}
+    found |= {"guard": policy.guard, "provenance": policy.provenance, "loops": policy.loops}
+    if isinstance(policy, Actor):
+        return found | {"profile": policy.network.profile, "is_squashed": policy.is_squashed}
+    assert isinstance(policy, GreedyQ)
+    search = {"starts": policy.starts, "ascent_steps": policy.ascent_steps}
+    return found | search | {"kernel": KERNELS.name(type(policy.expansion.kernel))}
+
+
+def assembled(described: Mapping[str, Any], arrays: Mapping[str, Any], expand: Any) -> Policy:
+    """From ``describe`` and the arrays by name. ``expand`` gives the expansion from its kernel."""
+
+    def group(prefix: str) -> dict[str, Any]:
+        names = [name for name in arrays if name.rpartition(".")[0] == prefix]
+        return {name.rpartition(".")[2]: jnp.asarray(arrays[name], float) for name in names}
+
+    valid, fallback = described.get("guard", ((), None))
+    shared: dict[str, Any] = {
+        "seen": jnp.asarray(arrays.get("seen", 0), float),
+        "observations": from_description(described["observations"]),
+        "actions": from_description(described["actions"]),
+        "memory": Memory.from_description(described.get("memory")),
+        "guard": Guard(tuple(map(tuple, valid)), fallback and tuple(fallback)),
+        "loops": tuple(Loop(*x) for x in described.get("loops", ())),
+        "provenance": Provenance(*described.get("provenance", ())),
+    }
+    if "network.weights" in arrays:
+        parts = {
+            x: Additive(**group(x), profile=described["profile"]) for x in ("network", "critic")
+        }
+        own = {name: jnp.asarray(arrays[name], float) for name in ("curvature", "visited")}
+        return Actor(**shared, **parts, **own, is_squashed=described["is_squashed"])  # type: ignore[arg-type]
+    fields = group("kernel") | group("expansion.kernel")
+    trend = np.asarray(fields.pop("trend", 0), float)
+    kernel = KERNELS.find(described["kernel"]).make(fields["bandwidth"], shared["actions"].domain)
+    policy = GreedyQ(
+        **shared,
+        expansion=expand(kernel.replace(**fields)),
+        prior=jnp.asarray(arrays["prior"], float),
+        starts=int(described["starts"]),
+        ascent_steps=int(described["ascent_steps"]),
+    )
+    return policy if "seen" in arrays else old_policies.upgraded(policy, trend)
 
 
 def content(policy: Policy) -> bytes:
-    """In the oldest format that fits ``policy``."""
-    f, domain = policy.expansion, policy.actions.domain
-    live = np.asarray(f.live)
-    spaces = {"observations": policy.observations.describe(), "actions": policy.actions.describe()}
-    arrays: dict[str, Any] = {
-        "weights": np.asarray(f.weights)[live],
-        "prior": policy.prior,
-        "spaces": json.dumps(spaces),
-        "action_low": domain.low,
-        "action_high": domain.high,
-        "action_starts": policy.starts,
-        "ascent_steps": policy.ascent_steps,
-    }
-    atoms = np.asarray(f.points)[live]
-    extras = {"memory": policy.memory and policy.memory.describe(), "guard": policy.guard}
-    is_new = getattr(f.kernel, "trend", None) is not None or policy.memory or any(policy.guard)
-    if _fits_format_1(policy) and not is_new:
-        # A reader without the ascent needs a finer grid.
-        codes = domain.grid({1: 201, 2: 41**2}.get(domain.width, 4096)).astype(f.weights.dtype)
-        arrays |= {
-            "format": 1,
-            "points": atoms,
-            "bandwidth": f.bandwidth,
-            "action_codes": codes,
-            "actions": policy.actions.decode(jnp.asarray(codes)),
-            "obs_shape": np.array(policy.observations.shape, np.int64),  # type: ignore[attr-defined]
-        }
-    else:  # under other names, so that a reader of an older format fails and does not misread
-        own = {"format": 3, "centers": atoms, "controller": json.dumps(extras)}
-        arrays |= {"kernel": name_of(f.kernel)} | (own if is_new else {"format": 2, "atoms": atoms})
-        for field in dataclasses.fields(f.kernel):
-            if (
-                field.metadata.get("pytree_node", True)
-                and getattr(f.kernel, field.name) is not None
-            ):
-                arrays[f"kernel.{field.name}"] = getattr(f.kernel, field.name)
+    arrays, domain = states.flatten(policy), policy.actions.domain
+    if isinstance(policy, GreedyQ):
+        f, live = policy.expansion, np.asarray(policy.expansion.live)
+        arrays = states.flatten({"kernel": f.kernel, "prior": policy.prior, "seen": policy.seen})
+        # Under names that the older formats' readers lack, so that they fail and do not misread.
+        arrays |= {"dictionary": np.asarray(f.points)[live], "weights": np.asarray(f.weights)[live]}
+    arrays |= {"action_low": domain.low, "action_high": domain.high}
     archive = io.BytesIO()
-    np.savez_compressed(archive, **arrays)
+    np.savez_compressed(archive, format=FORMAT, policy=json.dumps(describe(policy)), **arrays)
     return archive.getvalue()
-
-
-def _fits_format_1(policy: Policy) -> bool:
-    seen, done = policy.observations, policy.actions
-    return (
-        name_of(policy.expansion.kernel) == "gaussian"
-        and isinstance(seen, Numbers)
-        and seen.kind != CATEGORY
-        and isinstance(done, Numbers)
-        and (done.kind == REAL or (done.kind == CATEGORY and not done.shape))
-    )
 
 
 def read(path: Path) -> Policy:
@@ -80,27 +92,9 @@ def read(path: Path) -> Policy:
         with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
             check_format(path, int(file["format"]), FORMAT)
             data = dict(file)
-        observations, actions = _spaces(data)
-        if data["format"] == 1:
-            data |= {"kernel": "gaussian", "atoms": data["points"]}
-            data["kernel.bandwidth"] = data["bandwidth"]
-        extras = json.loads(str(data.get("controller", "{}")))
-        valid, fallback = extras.get("guard", ((), None))
-        if data["format"] == 3:
-            data["atoms"] = data["centers"]
-        if str(data["kernel"]) not in KERNELS:
-            raise InputError(f"{path} has the kernel '{data['kernel']}'. Upgrade kqjax")
-        fields = {name[7:]: x for name, x in data.items() if name.startswith("kernel.")}
-        kernel = KERNELS[str(data["kernel"])].make(jnp.asarray(fields["bandwidth"]), actions.domain)
-        return Policy(
-            expansion=from_atoms(kernel.replace(**fields), data["atoms"], data["weights"]),
-            prior=jnp.asarray(data["prior"], float),
-            observations=observations,
-            actions=actions,
-            starts=int(data["action_starts"]),
-            ascent_steps=int(data["ascent_steps"]),
-            memory=Memory.from_description(extras.get("memory")),
-            guard=Guard(tuple(map(tuple, valid)), fallback and tuple(fallback)),
+        described = json.loads(str(data["policy"])) if "policy" in data else _upgrade(data)
+        return assembled(
+            described, data, lambda x: from_atoms(x, data["dictionary"], data["weights"])
         )
     except InputError:
         raise
@@ -110,12 +104,20 @@ def read(path: Path) -> Policy:
         ) from error
 
 
-def _spaces(data: dict[str, Any]) -> tuple[Space, Space]:
+def _upgrade(data: dict[str, Any]) -> dict[str, Any]:
+    """Rename the arrays of formats 1 to 3, and give what ``describe`` would."""
+    data["dictionary"] = data[("points", "atoms", "centers")[int(data["format"]) - 1]]
+    data.setdefault("kernel.bandwidth", data.get("bandwidth"))
+    found = {"starts": data["action_starts"], "ascent_steps": data["ascent_steps"]}
+    found |= {"kernel": str(data.pop("kernel", "gaussian"))}
+    found |= json.loads(str(data.get("controller", "{}")))
     if "spaces" in data:
-        spaces = json.loads(str(data["spaces"]))
-        return from_description(spaces["observations"]), from_description(spaces["actions"])
+        return found | json.loads(str(data["spaces"]))
     observations, actions = Numbers.unbounded(tuple(data["obs_shape"].tolist())), data["actions"]
     if actions.dtype.kind == "i":
-        return observations, Numbers.finite(len(actions), int(actions[0]))
-    ends = (data[end].reshape(actions.shape[1:]) for end in ("action_low", "action_high"))
-    return observations, Numbers.box(*ends)
+        space = Numbers.finite(len(actions), int(actions[0]))
+    else:
+        space = Numbers.box(
+            *(data[f"action_{x}"].reshape(actions.shape[1:]) for x in ("low", "high"))
+        )
+    return found | {"observations": observations.describe(), "actions": space.describe()}

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax.core.errors import InputError
+from kqjax.learners.replay import Buffer
+from kqjax.learners.values import RewardRange
 from kqjax.training.plan import Plan
-from kqjax.training.state import State, fresh
+from kqjax.training.state import State, fresh, restarted
 
 Arrays = dict[str, np.ndarray]  # each with one row a job
+_restarted = jax.jit(restarted)
 _GROWING = ("agent.buffer.rows", "agent.buffer.sources")
 
 
-def flatten(state: State) -> dict[str, Any]:
+def flatten(state: Any) -> dict[str, Any]:
     """A state's arrays by name, such as ``agent.policy.prior``. Random keys become numbers."""
     return {
         _name(path): jax.random.key_data(leaf) if _is_key(leaf) else leaf
@@ -35,7 +38,21 @@ def shape_of(plan: Plan, capacity: int) -> State:
 
 
 def saved_capacity(saved: Arrays) -> int:
-    return saved["agent.policy.expansion.weights"].shape[-1]
+    return np.shape(saved.get("agent.policy.expansion.weights", []))[-1]
+
+
+def under_another_rule(plans: list[Plan], saved: Arrays, rounds: int | None = None) -> Arrays:
+    """Each job's arrays for its plan, whose rule learns anew from the stored steps."""
+    size, found = plans[0].task.obs_size, []
+    for job, plan in enumerate(plans):
+        own = {name: x[job] for name, x in saved.items()}
+        parts = (own[f"agent.buffer.{x}"] for x in ("rows", "added"))
+        buffer = Buffer(*parts, None, size, sources=own.get("agent.buffer.sources"))  # type: ignore[call-arg, misc]
+        rewards = RewardRange(own["agent.rewards.low"], own["agent.rewards.high"])
+        start = _restarted(plan, buffer, rewards, own["agent.fault"], own["key"], rounds)
+        found.append(flatten({"agent": start}))
+    kept = {k: x for k, x in saved.items() if not k.startswith(("agent.", "host.capacity"))}
+    return kept | {name: np.stack([storable(x[name]) for x in found]) for name in found[0]}
 
 
 def unflatten(plan: Plan, saved: Arrays, capacity: int) -> State:

@@ -13,9 +13,8 @@ from kqjax.core.settings import COUNT, Settings, setting
 from kqjax.envs import device
 from kqjax.envs.task import DeviceTask, Task
 from kqjax.learners.agent import Agent
-from kqjax.learners.paper import temporal
+from kqjax.learners.learner import Learner
 from kqjax.learners.replay import Transition
-from kqjax.learners.values import Values
 from kqjax.policies import acting
 from kqjax.policies.policy import Policy
 from kqjax.training import baselines
@@ -153,14 +152,13 @@ def held_out(task: DeviceTask, runs: int, length: int, key: Array) -> Transition
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), walks)
 
 
-def bellman_error(values: Values, agent: Agent, batch: Transition) -> tuple[Array, Array]:
+def bellman_error(rule: Learner, agent: Agent, batch: Transition) -> tuple[Array, Array]:
     """The mean of ½δ² over ``batch``, and that divided by the Hilbert norm of Q − q₀."""
-    backups = jax.vmap(lambda t: temporal.back_up(values, agent, t, None, jnp.zeros(())))
-    error, norm = 0.5 * jnp.mean(backups(batch).error ** 2), agent.policy.expansion.norm()
+    error, norm = 0.5 * jnp.mean(rule.bellman_errors(agent, batch) ** 2), agent.policy.norm()
     return error, jnp.where(norm > 0, error / norm, jnp.nan)
 
 
-def score(task: DeviceTask, values: Values, how: Evaluation, state: State) -> dict[str, Array]:
+def score(task: DeviceTask, rule: Learner, how: Evaluation, state: State) -> dict[str, Array]:
     """Always on the same starts and transitions for one seed, so that its curves are smooth."""
     keys, horizon = streams(state.key), how.horizon(task)
     unknown = jnp.full(1, jnp.nan)
@@ -170,7 +168,7 @@ def score(task: DeviceTask, values: Values, how: Evaluation, state: State) -> di
         found = greedy_episodes(task, state.policy, starts, horizon)
     if how.held_out_steps:
         batch = held_out(task, *how.held_out_shape, keys.held_out)
-        errors = bellman_error(values, state.agent, batch)
+        errors = bellman_error(rule, state.agent, batch)
     return found.scores() | {
         "bellman_error": errors[0],
         "normalized_bellman_error": errors[1],

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from kqjax.core.lanes import lane_max, select
 from kqjax.envs import device
-from kqjax.envs.task import DeviceTask
 from kqjax.learners.replay import Buffer
 from kqjax.training import parallel, step
 from kqjax.training.plan import Plan
@@ -20,6 +19,7 @@ from kqjax.training.state import State
 from kqjax.training.step import Noise
 
 BLOCK = 25  # steps between two waits for the host
+_SHORT = 100  # steps. A stretch of no more, with no rare work, is one block
 LONGEST_STRETCH = 500  # steps whose random numbers are drawn at once
 
 
@@ -37,7 +37,7 @@ def run_until(plan: Plan, state: State, target: Array) -> State:
             ahead = state.step + jnp.arange(stretch)
             noise = jax.vmap(lambda number: step.noise(plan, state.key, number))(ahead)
             taken, state = (_in_blocks if plan.in_blocks else _stepwise)(plan, state, noise, length)
-        return step.consolidate(rule, state, taken == until_due)
+        return step.update(rule, state, taken == until_due)
 
     def unfinished(state: State) -> Array:
         running = state.stopped_at < 0
@@ -53,8 +53,7 @@ def run_until(plan: Plan, state: State, target: Array) -> State:
 
 def one_step(plan: Plan, state: State, noise: Noise) -> State:
     """All of a step but the rare work that it leaves deferred."""
-    task = plan.task
-    assert isinstance(task, DeviceTask)
+    task = plan.world
     state = step.choose(plan, state, noise)
     action = step.act(plan, state, noise)
     env, outcome = device.step(
@@ -94,6 +93,8 @@ def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[A
         return taken + active, new.replace(agent=plan.rule.catch_up_once(new.agent))
 
     deferred = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.deferred
+    if deferred is None and len(noise.behaviour) <= _SHORT:
+        return lax.fori_loop(0, len(noise.behaviour), tick, (jnp.int32(0), state))
     agent = state.agent.replace(deferred=jax.tree.map(jnp.zeros_like, deferred))
     taken, state = lax.while_loop(
         lambda c: lane_max(wanted(*c) | is_owing(c[1])),

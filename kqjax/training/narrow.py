@@ -8,19 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.learners.agent import Agent
-from kqjax.learners.rule import Rule
 from kqjax.training import loop
 from kqjax.training.plan import Plan
 from kqjax.training.state import State
-
-_FEWEST = 64
-
-
-def widths(rule: Rule, capacity: int) -> list[int]:
-    """The numbers of slots worth a program of their own, in rising order."""
-    if not rule.fills_from_the_front:
-        return []
-    return [n for n in (capacity // 4, capacity // 2) if n >= max(_FEWEST, 4 * rule.headroom)]
 
 
 def run_until(plan: Plan, state: State, target: Array, width: int) -> State:

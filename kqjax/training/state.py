@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jax import Array
+from jax import Array, lax
 
 from kqjax.envs import device
 from kqjax.envs.task import DeviceTask
-from kqjax.learners.agent import Agent, with_expansion
+from kqjax.learners.agent import HEALTHY, Agent
+from kqjax.learners.replay import Buffer
+from kqjax.learners.values import RewardRange
+from kqjax.policies.greedy_q import GreedyQ
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.expansion import resize
 from kqjax.training import exploration
@@ -68,7 +71,7 @@ def fresh(plan: Plan, key: Array) -> State:
     def start(key: Array) -> tuple:
         obs, env = jnp.zeros(task.obs_size), None
         if isinstance(task, DeviceTask):
-            obs, env = device.reset(task, task.train_params, key)
+            obs, env = device.reset(task, plan.world.train_params, key)
         return obs, env, exploration.init(task.actions.domain), jnp.zeros(())
 
     first, count = streams(key).start, plan.rule.environments
@@ -78,7 +81,7 @@ def fresh(plan: Plan, key: Array) -> State:
     return State(
         step=jnp.int32(0),
         key=key,
-        agent=plan.rule.init(task, key),
+        agent=jax.tree.map(_firm, plan.rule.init(task, key)),
         env=env,
         obs=obs,
         behaviour=behaviour,
@@ -93,13 +96,13 @@ def fresh(plan: Plan, key: Array) -> State:
 
 def report(state: State) -> tuple[State, Metrics]:
     """The metrics since the last report, and the state with their sums cleared."""
-    learned, f = state.agent, state.policy.expansion
+    learned = state.agent
     metrics = Metrics(
         train_return=state.return_sum / state.episodes,
         train_loss=learned.loss_sum / learned.loss_count,
         episodes=state.episodes,
-        model_order=f.order,
-        overflows=f.overflows,
+        model_order=state.policy.count(),
+        overflows=learned.overflows,
         stopped_at=state.stopped_at,
     )
     zero, none = jnp.zeros(()), jnp.int32(0)
@@ -109,7 +112,28 @@ def report(state: State) -> tuple[State, Metrics]:
 
 def grow(state: State, capacity: int) -> State:
     """The same state with a larger dictionary."""
-    agent = with_expansion(state.agent, resize(state.policy.expansion, capacity))
-    if hasattr(agent.own, "grown"):
-        agent = agent.replace(own=agent.own.grown(capacity))
-    return state.replace(agent=agent)
+    assert isinstance(state.policy, GreedyQ)
+    return state.replace(agent=state.agent.with_expansion(resize(state.policy.expansion, capacity)))
+
+
+def restarted(
+    plan: Plan, old: Buffer, rewards: RewardRange, fault: Array, key: Array, rounds: Array | None
+) -> Agent:
+    """A new agent with another's steps, from which it learns for some ``rounds``."""
+    agent = plan.rule.init(plan.task, key)
+    # The buffer may be of another size. Each row keeps its step's number, modulo that.
+    steps = old.added - 1 - (old.added - 1 - jnp.arange(agent.buffer.size)) % agent.buffer.size
+    places = old.added - 1 - (old.added - 1 - steps) % old.count  # lost rows are filled by repeats
+    rows = jnp.where(steps[:, None] >= 0, old.rows[places % old.size], 0)
+    sources = None if old.sources is None else old.sources[places % old.size]
+    buffer = agent.buffer.replace(rows=rows, added=old.added, sources=sources)
+    policy = agent.policy.having_seen(buffer.unpack(rows).next_obs, steps >= 0)
+    agent = agent.replace(policy=policy, buffer=buffer, rewards=rewards, fault=fault)
+    if rounds is None:
+        return agent
+    return lax.fori_loop(0, rounds, lambda i, x: plan.rule.update(x, i, fault == HEALTHY), agent)
+
+
+def _firm(leaf: Any) -> Array:
+    """A loop needs one type for what a user's rule may start as a Python number."""
+    return jnp.asarray(leaf, jnp.result_type(leaf)) if isinstance(leaf, int | float) else leaf

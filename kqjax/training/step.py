@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.core.lanes import select, when_any
+from kqjax.core.lanes import when_any
 from kqjax.envs.device import Outcome
-from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, Agent, reading_the_buffer
+from kqjax.learners.agent import BAD_ENVIRONMENT, HEALTHY, reading_the_buffer
+from kqjax.learners.learner import Learner
 from kqjax.learners.replay import Transition
-from kqjax.learners.rule import Rule
 from kqjax.training.plan import Plan
 from kqjax.training.state import State, streams
 
@@ -55,7 +55,7 @@ def act(plan: Plan, state: State, noise: Noise) -> Array:
     behaviour = state.behaviour
     needed = ~behaviour.exploring & ~state.greedy_known
     greedy = plan.branch(
-        needed, lambda _: plan.rule.greedy(state.agent, state.obs, noise.draws), state.greedy
+        needed, lambda _: plan.rule.act(state.agent, state.obs, noise.draws), state.greedy
     )
     return jnp.where(behaviour.exploring, behaviour.action, greedy)
 
@@ -75,6 +75,7 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
     sound = jnp.isfinite(outcome.reward + jnp.sum(outcome.final_obs + state.obs))
     finite = transition._replace(reward=jnp.where(sound, outcome.reward, 0))
     agent = agent.replace(
+        policy=agent.policy.having_seen(outcome.final_obs, sound),
         rewards=agent.rewards.including(finite),
         fault=jnp.where((agent.fault == HEALTHY) & ~sound, BAD_ENVIRONMENT, agent.fault),
     )
@@ -94,38 +95,28 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
     return note_fault(state)
 
 
-def catch_up(rule: Rule, state: State) -> State:
+def catch_up(rule: Learner, state: State) -> State:
     """The rare work that the last step has left deferred."""
     if state.agent.deferred is None:
         return state
     return state.replace(agent=rule.catch_up(state.agent).replace(deferred=None))
 
 
-def until_due(rule: Rule, step: Array) -> Array:
-    """The number of steps to the next one after which ``consolidate`` has work."""
+def until_due(rule: Learner, step: Array) -> Array:
+    """The number of steps to the next one after which ``update`` has work."""
     return jnp.where(step < rule.warmup_steps, rule.warmup_steps - step, rule.until_due(step))
 
 
-def consolidate(rule: Rule, state: State, due: Array) -> State:
+def update(rule: Learner, state: State, due: Array) -> State:
     """The rule's periodic work, in the lanes where it is ``due``."""
     agent, due = state.agent, due & (state.agent.fault == HEALTHY)
-    if rule.approximator.bandwidth is None:
-        agent = calibrate(rule, agent, due & (state.step == rule.warmup_steps))
-    agent = reading_the_buffer(when_any, due, lambda x: rule.consolidate(x, state.step, due), agent)
+    agent = rule.after_the_warmup(agent, due & (state.step == rule.warmup_steps))
+    agent = reading_the_buffer(when_any, due, lambda x: rule.update(x, state.step, due), agent)
     return note_fault(state.replace(agent=agent))
 
 
-def calibrate(rule: Rule, agent: Agent, due: Array) -> Agent:
-    f = agent.policy.expansion
-    f = f.replace(kernel=select(due, rule.calibrate(agent), f.kernel))
-    return agent.replace(policy=agent.policy.replace(expansion=f))
-
-
-def crowded(rule: Rule, state: State) -> Array:
-    """Whether the dictionary may still grow, and should before the next update."""
-    f = state.policy.expansion
-    if f.capacity >= rule.approximator.max_capacity:
-        return jnp.zeros_like(f.order, bool)
+def crowded(rule: Learner, state: State) -> Array:
+    """Whether the dictionary must grow before the next step."""
     return rule.is_crowded(state.agent) & (state.stopped_at < 0)
 
 

@@ -12,7 +12,7 @@ from kqjax.storage.tensorboard import Board
 
 def test_from_training_to_export(command, tmp_path):
     train = shlex.split("train probes:Chain --seeds 2 --steps 4e2")
-    train += ["--set", "capacity=16", "env_params.prize=7"]
+    train += ["--set", "rule=least-squares", "capacity=16", "env_params.prize=7"]
     out, err = command(*train, "--set", "discount=.5")
     assert "Chosen automatically" in out
     assert "step 400/400: median return 7.0" in err
@@ -36,7 +36,7 @@ def test_from_training_to_export(command, tmp_path):
 def test_sweep(command):
     grid = ["--grid", "discount=0.5,.9", "bandwidth=[0.2,1],[0.3,1]"]
     out, _ = command(
-        "sweep", "probes:Chain", "--steps", 400, "--set", "capacity=16", *grid, "--out", "s"
+        "sweep", "probes:Chain", "--steps", 400, "--set", "rule=least-squares", *grid, "--out", "s"
     )
     assert kqjax.load_run("s").summary["grid"] == {
         "discount": [0.5, 0.9],
@@ -95,7 +95,7 @@ def points(folder, tag):
 
 @pytest.mark.slow
 def test_tensorboard_gets_the_metrics_and_loses_those_of_an_overwritten_run(command, tmp_path):
-    train = "train probes:Chain --steps 400 --set capacity=16 --tensorboard --out a --overwrite"
+    train = "train probes:Chain --steps 400 --set rule=kq --tensorboard --out a --overwrite"
     command(*shlex.split(train), "--seeds", 2)
     found = points(tmp_path / "a/tensorboard/seed=1", "model_order")
     assert found == kqjax.load_run("a").metrics["model_order"][1].tolist()

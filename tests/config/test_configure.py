@@ -84,11 +84,10 @@ def test_a_bad_file(content, message, tmp_path):
             {"rule": "kq"},
             "23 dimensions and 1 discrete choice(s). The limit is 16",
         ),
-        (
-            "Pendulum-v1",
-            {"rule": "learned-metric", "kernel": "gaussian"},
-            "needs the matern kernel",
-        ),
+        ("Pendulum-v1", {"rule": "learned-metric"}, 'replaced. Use rule = "actor-critic"'),
+        ("Pendulum-v1", {"rule": "value-gradient"}, 'replaced. Use rule = "actor-critic"'),
+        ("Pendulum-v1", {"haste": 3}, 'replaced. Drop it. Use rule = "actor-critic"'),
+        ("Pendulum-v1", {"bandwidth": [1] * 4}, "no setting of the default rule. Add rule ="),
         (HostChain, {"env_params": {"speed": 1}}, "takes no argument 'speed'"),
         (HostChain(), {"env_params": {"speed": 1}}, "cannot change a Gymnasium object"),
         ("probes:Chian", {}, "probes has no attribute 'Chian'"),
@@ -146,4 +145,27 @@ def test_runs_of_a_similar_length_and_other_real_settings_share_one_program(sour
         return jax.tree.structure(kqjax.configure(source, **settings).plan)
 
     assert program(steps=6000) == program(steps=9000, discount=0.9)
-    assert program(steps=6000) != program(steps=6000, ascent_steps=7)
+    assert program(steps=6000) != program(steps=6000, eval_every=7, buffer_size=7000)
+
+
+def test_another_rule_takes_over_with_its_own_defaults():
+    config = kqjax.configure("Pendulum-v1", steps=900, discount=0.9)
+    assert kqjax.configure(config, rule="least-squares") == kqjax.configure(
+        "Pendulum-v1", steps=900, discount=0.9, rule="least-squares"
+    )
+    later = kqjax.configure(
+        kqjax.configure("CartPole-v1", rule="model-based"), rule="least-squares"
+    )
+    assert later == kqjax.configure("CartPole-v1", rule="least-squares")
+    with pytest.raises(kqjax.InputError, match="discrete observations"):
+        kqjax.configure("FrozenLake-v1", rule="model-based")
+
+
+def test_a_stored_file_whose_settings_chose_its_rule_still_opens(tmp_path):
+    path = tmp_path / "a.toml"
+    path.write_text(CLEAN, encoding="utf-8")
+    assert kqjax.configure(path).rule == "least-squares"
+    path.write_text('env = "Acrobot-v1"\ndiscount = 0.9\ncaution = 1\npessimism = 1')
+    with pytest.warns(kqjax.TrainingWarning, match="caution.*no effect"):
+        config = kqjax.configure(path)
+    assert (config.rule, config.discount) == ("auto", 0.9)

@@ -8,14 +8,16 @@ from jax.interpreters import partial_eval
 
 import kqjax
 from kqjax.config import presets, unused
-from kqjax.config.config import Course, specs
+from kqjax.config.config import Course, known_specs
 from kqjax.learners import RULES
 from kqjax.training.evaluation import Evaluation
 
 pytestmark = pytest.mark.filterwarnings("error::kqjax.TrainingWarning")
+NAMED = [x for x in RULES if x != "auto"]  # which tells of idle settings once it has chosen
 BY_HAND = {
     "bandwidth": [1, 1, 1, 1],
     "batch_size": 2,
+    "target_entropy": -2.0,
     "max_capacity": 4096,
     "softmax_sharpness": 2.0,
     "value_max": 9.0,
@@ -23,7 +25,7 @@ BY_HAND = {
 
 
 def another(config, name):
-    spec, value = specs()[name], getattr(config, name)
+    spec, value = known_specs()[name], getattr(config, name)
     if name in BY_HAND:
         return BY_HAND[name]
     if spec.kind is str:
@@ -42,7 +44,7 @@ def said(*args, **settings):
     return config, [str(x.message) for x in caught if x.category is kqjax.TrainingWarning]
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", NAMED)
 def test_each_setting_changes_the_plan_or_is_named(rule):
     base, refused = kqjax.configure("Pendulum-v1", rule=rule), set()
 
@@ -50,7 +52,7 @@ def test_each_setting_changes_the_plan_or_is_named(rule):
         course = Course.pick(vars(config))
         return jax.tree.flatten((config.plan, config.evaluation, course))
 
-    for name in specs().keys() - {"rule"}:
+    for name in known_specs().keys() - {"rule"}:
         try:
             config, lines = said(base, **{name: another(base, name)})
         except kqjax.InputError as error:
@@ -62,11 +64,11 @@ def test_each_setting_changes_the_plan_or_is_named(rule):
     assert refused <= {"kernel", "batch_size"}
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", NAMED)
 def test_training_reads_each_real_setting_that_is_not_named(rule):
     """A setting may be in the plan, and yet reach no result."""
-    config = kqjax.configure("Pendulum-v1", rule=rule, steps=300, capacity=16)
-    names = [name for name, spec in specs().items() if spec.real and getattr(config, name)]
+    config = said("Pendulum-v1", rule=rule, steps=300, capacity=16)[0]
+    names = [name for name, spec in known_specs().items() if spec.real and getattr(config, name)]
 
     def trained(values):
         changed = config.replace(**dict(zip(names, values, strict=True)))
@@ -81,8 +83,8 @@ def test_training_reads_each_real_setting_that_is_not_named(rule):
 @pytest.mark.parametrize(
     ("source", "settings", "name"),
     [
-        ("Acrobot-v1", {"priority_exponent": 0.5}, "priority_exponent"),
-        ("Acrobot-v1", {"action_noise": 0.1, "rule": "learned-metric"}, "action_noise"),
+        ("cartpole", {"priority_exponent": 0.5}, "priority_exponent"),
+        ("Acrobot-v1", {"target_entropy": 0.1, "rule": "actor-critic"}, "target_entropy"),
         ("paper-16", {"priority_exponent": 1.0}, "priority_exponent"),
         ("paper-16", {"buffer_size": 10}, "buffer_size"),
         ("paper-16", {"decay_steps": 10}, "decay_steps"),
@@ -96,11 +98,11 @@ def test_a_setting_that_others_make_moot_is_named(source, settings, name):
 
 
 def test_it_is_said_once_however_the_setting_came(tmp_path):
-    (tmp_path / "a.toml").write_text('env = "Acrobot-v1"\nstep_size = 0.5\nreplay = "none"')
+    (tmp_path / "a.toml").write_text('env = "Acrobot-v1"\nrule = "actor-critic"\nstep_size = 0.5')
     config, lines = said(tmp_path / "a.toml")
     assert [line.split()[0] for line in lines] == ["step_size"]
     assert said(config, steps=500)[1] == []
-    assert len(said(kqjax.configure("Acrobot-v1").replace(batch_size=2))[1]) == 1
+    assert len(said(kqjax.configure("cartpole").replace(batch_size=2))[1]) == 1
 
 
 @pytest.mark.parametrize("name", presets.descriptions())

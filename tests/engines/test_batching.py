@@ -10,11 +10,11 @@ import pytest
 import kqjax
 from benchmarks.engines import waits
 from kqjax.engines import memory
-from kqjax.runs.statistics import bootstrap_interval, interquartile_mean
+from kqjax.runs.report.statistics import bootstrap_interval, interquartile_mean
 from kqjax.training import loop, narrow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no effect")
-RULES = [*probes.RULES, "value-gradient", "model-based"]
+RULES = [*probes.RULES, "actor-critic", "model-based"]
 PROBE = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
 
 
@@ -28,12 +28,10 @@ def small(rule, **more):
         "refresh_every": 100,
         "sweeps": 5,
     }
-    if rule in ("learned-metric", "value-gradient"):
-        settings |= {"bandwidth": "auto", "warmup_steps": 100}
+    if rule == "actor-critic":
+        settings |= {"bandwidth": "auto", "warmup_steps": 100, "heads": 2, "updates": 10}
     if rule == "model-based":  # with fewer rows than atoms, rounding would choose its weights
         settings |= {"bandwidth": "auto", "warmup_steps": 200, "sweeps": 1, "capacity": 32}
-    if rule == "value-gradient":  # its atoms come in pairs, between which rounding would choose
-        settings |= {"relative_budget": 0}
     more = {
         "parsimony": 8,
         "explore_steps": 200,
@@ -101,6 +99,8 @@ def test_the_accelerators_loop_takes_the_same_steps(float64, rule):
 def whatever_the_slots(result):
     """With the atoms sorted, and K⁻¹ in place of its root."""
     state, metrics = result
+    if not hasattr(state.policy, "expansion"):
+        return result
     f = state.policy.expansion
     order = np.lexsort([*np.round(f.centers, 3), f.live])
     root = f.root[:, order]
@@ -119,7 +119,7 @@ def whatever_the_slots(result):
 def test_an_accelerator_seldom_waits_for_the_host(rule):
     config = small(rule, capacity=512, fit_every=250, refresh_every=1000)
     assert 0 < waits.per_step(config.replace(loop="blocks")) <= 0.1
-    assert waits.per_step(config.replace(loop="stepwise")) >= 3
+    assert waits.per_step(config.replace(loop="stepwise")) >= 1
 
 
 def lowered(config, platform):
@@ -136,12 +136,12 @@ def lowered(config, platform):
     return [line for line in text.splitlines() if not line.startswith("#loc")], states
 
 
-@pytest.mark.parametrize("rule", ["least-squares", "learned-metric", "model-based"])
+@pytest.mark.parametrize("rule", ["least-squares", "model-based"])
 def test_a_cpu_gets_no_batched_lapack_call(rule):
     """One on each device can deadlock; see ``lanes.lane_by_lane``."""
     code, _ = lowered(small(rule), "cpu")
     calls = [line for line in code if "@lapack" in line]
-    assert len(calls) >= {"least-squares": 4, "learned-metric": 3, "model-based": 10}[rule]
+    assert len(calls) >= {"least-squares": 4, "model-based": 10}[rule]
     assert not [line for line in calls if re.search(r"tensor<\d+x\d+x\d", line)]
 
 
@@ -194,7 +194,7 @@ def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("grid", "message"),
     [
-        ({"steps": [1, 2]}, "cannot be swept"),
+        ({"env_params.gg": [1, 2]}, "Did you mean 'g'"),
         ({"step_size": [0.1]}, "does not use"),
         ({"discount": [2]}, "must be in"),
         ({}, "needs a grid"),

@@ -141,7 +141,7 @@ def test_workers_get_jaxs_options_and_the_checked_cache(two_cores, monkeypatch, 
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
     try:
         with jax.threefry_partitionable(False), pytest.raises(RuntimeError, match="False, 'Store'"):
-            kqjax.train(kqjax.configure(Inspecting, **QUICK, warmup_steps=200), seeds=2)
+            kqjax.train(kqjax.configure(Inspecting, **QUICK | {"warmup_steps": 200}), seeds=2)
     finally:
         jax.config.update("jax_compilation_cache_dir", usual)
 
@@ -156,7 +156,7 @@ def test_a_worker_keeps_its_seeds_however_much_its_memory_grows(two_cores):
 def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, monkeypatch):
     monkeypatch.setattr(probes.Homing, "push", lambda self, action: -action[0])
     with pytest.warns(kqjax.TrainingWarning, match="it behaves differently there"):
-        run = kqjax.train(kqjax.configure("probes:Homing", **QUICK | {"capacity": 64}), seeds=2)
+        run = kqjax.train(kqjax.configure("probes:Homing", **QUICK), seeds=2)
     assert final_miss(run.policy(1), Homing()) < 0.15
 
     held = Homing(0.5)
@@ -170,7 +170,7 @@ def test_mujoco_learns_alike_on_one_core_and_two_and_after_a_kill(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     train = shlex.split(
         "-m kqjax train gymnasium:InvertedPendulum-v5 --seeds 3 --steps 2000 --quiet "
-        "--set rule=learned-metric capacity=192 eval_every=500 eval_episodes=1 checkpoint_seconds=0"
+        "--set rule=least-squares capacity=192 eval_every=500 eval_episodes=1 checkpoint_seconds=0"
     )
     finish(python(*train, "--cores", 1, "--out", one))
     assert sorted(kqjax.load_run(one).metrics["eval_return"][:, -1])[1] > 900

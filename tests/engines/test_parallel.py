@@ -85,7 +85,7 @@ def test_a_class_gets_a_process_for_each_environment_and_resumes(tmp_path):
 def test_a_change_that_other_processes_cannot_see_keeps_the_environments_here(monkeypatch):
     monkeypatch.setattr(Homing, "push", lambda _, action: -action[0])
     with pytest.warns(kqjax.TrainingWarning, match="environments take turns"):
-        run = kqjax.train(kqjax.configure(Homing, **QUICK | {"capacity": 64}, num_envs=3))
+        run = kqjax.train(kqjax.configure(Homing, **QUICK, num_envs=3))
     assert final_miss(run.policy(), Homing()) < 0.15
 
 

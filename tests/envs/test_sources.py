@@ -29,7 +29,7 @@ class Rebuilt(Homing, gymnasium.utils.EzPickle):
 def test_an_object_is_used_itself_by_every_seed(give):
     env = Rebuilt()
     env.goal = 0.6
-    run = kqjax.train(kqjax.configure(give(env), **QUICK | {"capacity": 64}), seeds=2)
+    run = kqjax.train(kqjax.configure(give(env), **QUICK), seeds=2)
     assert env.steps_taken > 2 * QUICK["steps"]
     assert not env.closed
     assert max(final_miss(run.policy(i), env) for i in range(2)) < 0.15

@@ -100,7 +100,7 @@ class Panel(Homing):
         return 0.7 * action[1] + 0.3 * (action[0][0] - 7.5)
 
 
-@pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
+@pytest.mark.parametrize("rule", ["actor-critic", "least-squares"])
 @pytest.mark.slow
 def test_a_policy_speaks_the_environments_own_form_after_saving_too(rule, tmp_path):
     kqjax.train(kqjax.configure(Panel, **QUICK | LONGER | {"rule": rule}), out=tmp_path)

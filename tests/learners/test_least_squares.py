@@ -121,7 +121,7 @@ class Rescaled(Pendulum):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "bounded"),
-    [("least-squares", True), ("least-squares", False), ("learned-metric", True)],
+    [("least-squares", True), ("least-squares", False)],
 )
 def test_units_do_not_matter(float64, rule, bounded):
     unit = np.array([1e3, 0.01, 7.0])

@@ -6,19 +6,15 @@ import numpy as np
 import pytest
 
 import kqjax
-from kqjax.envs.spaces import Numbers
 from kqjax.learners import replay
 from kqjax.learners.model import model as models
 from kqjax.learners.model import network, regression, validation
 from kqjax.learners.model.constraints import Constraints
 from kqjax.learners.model.network import Frame, Move, Network
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal import actor, contest, rollouts
+from kqjax.learners.rehearsal import contest, rollouts
 from kqjax.learners.rehearsal.world import Place, World
-from kqjax.policies.policy import Policy, greedy_codes
 from kqjax.rkhs.domain import Domain
-from kqjax.rkhs.expansion import blank
-from kqjax.rkhs.kernels import Matern
 
 ACTIONS, COUNT, LENGTH = Domain("r", (-1.0,), (1.0,)), 1000, 25
 fit, checked_fit = jax.jit(models.fit), jax.jit(validation.checked_fit)
@@ -171,7 +167,9 @@ def test_a_rollouts_returns_and_gradients(world, is_short):
 
 
 def test_a_worse_actor_does_not_replace_a_better_one_and_stalls_are_counted(world):
-    rule = kqjax.configure("Pendulum-v1", capacity=8, sweeps=1, action_step=0).plan.rule
+    rule = kqjax.configure(
+        "Pendulum-v1", rule="model-based", capacity=8, sweeps=1, action_step=0
+    ).plan.rule
     still = Network.zero(2, 4, 1).replace(transform=jnp.eye(2))
     good = still.replace(slopes=jnp.array([[1.0], [-3.0]]))
     course = rule.course(1.0, 0.0, jnp.zeros(()), (-jnp.inf, jnp.inf))
@@ -213,22 +211,3 @@ def test_imagined_states_keep_to_circles_and_rests():
     off = jnp.array([[3.0, 0.7, 4.0, 0.5, 0.1], [0.0, 0.0, 1.0, 6.0, 0.0]])
     expected = [[1.2, 0.7, 1.6, 0, 0.1], [0, 0, 2, 6, 0]]
     np.testing.assert_allclose(found.enforced(off), expected, atol=1e-5)
-
-
-@pytest.mark.parametrize(
-    "domain",
-    [Domain("rr", (295.0, -1.0), (302.0, 1.0)), Domain("cwr", (0.0, 0.0, 1.0), (2.0, 5.0, 1.0))],
-)
-def test_the_policy_takes_the_actors_action_and_has_the_critics_value(domain):
-    space = type("Space", (), {"domain": domain})()
-    kernel = Matern.make(jnp.ones(2 + domain.width), domain)
-    like = Policy(blank(kernel, 64), jnp.zeros(()), Numbers.unbounded((2,)), space, 9, 0)
-    obs = jnp.array(np.random.default_rng(0).normal(size=(500, 2)), float)
-    f, values = random_network(2, 32, domain.width), 50 + obs[:, 0]
-    f = f.replace(transform=jnp.eye(2))
-    policy = actor.as_policy(like, f, Frame.white(obs, 0.1), obs, values, jnp.array(0.1))
-    codes, (middle, half) = greedy_codes(policy, obs), models.unit_scale(domain)
-    expected = np.clip(middle + half * actor.action_of(f(obs), domain), domain.low, domain.high)
-    np.testing.assert_allclose(codes, expected, atol=2e-3)
-    found = policy.prior + policy.expansion(jnp.concatenate([obs, codes], 1))
-    assert np.abs(found - values).mean() < 0.03

@@ -1,4 +1,4 @@
-"""The default rule as a whole, and what is said of its runs."""
+"""The model-based rule as a whole."""
 
 import warnings
 
@@ -8,10 +8,9 @@ import pytest
 from probes import Homing, assert_same_run, final_miss
 
 import kqjax
-from kqjax.learners.values import RewardRange
-from kqjax.runs import verdict
 
 SHORT = {"steps": 600, "sweeps": 8, "eval_every": 200, "eval_episodes": 5, "capacity": 32}
+SHORT |= {"rule": "model-based"}
 
 
 def trained(env, **settings):
@@ -40,7 +39,6 @@ def test_it_learns_resumes_and_gives_a_whole_policy(tmp_path):
     kqjax.save_policy(policy, tmp_path / "p.npz")
     for same, tolerance in [
         (kqjax.load_policy(tmp_path / "p.npz"), 1e-4),
-        (policy.compress(atoms=16), 1e-3),  # only the value's atoms go
         (policy.compress(atoms=6), 0.1),
         (kqjax.merge([policy, policy]), 0.1),
     ]:
@@ -148,75 +146,3 @@ def test_memory_on_a_device_holds_the_last_change_and_action():
     np.testing.assert_allclose(t.next_obs[:, 2:4], (t.next_obs - t.obs)[:, :2], atol=1e-7)
     np.testing.assert_array_equal(t.next_obs[:, 4:], t.action)
     assert not t.obs[0, 2:].any()
-
-
-@pytest.mark.parametrize(
-    ("curve", "random", "constant", "said"),
-    [
-        ([-9, -2, -1.1, -1], -20, -10, ""),
-        ([-9, -12, -11, -9.9], -20, -10, "no better than"),
-        ([0, 0, 0, 0], 0, 0, "no better than"),
-        ([20, 30, 100, 500], 20, 10, "still improving"),
-        ([-9, -8, -4, -1], -900, -800, "still improving"),
-        ([20, 900, 950, 300], 20, 10, "has lost much"),
-        ([20, 900, 100, 950], 20, 10, ""),
-    ],
-)
-def test_the_verdict_on_a_run(curve, random, constant, said):
-    latest = {"eval_return": curve[-1], "random_return": random, "constant_return": constant}
-    found = verdict.doubts(latest, np.arange(1, 5), np.array(curve), "model-based")
-    assert [said in line for line in found] == [True] * bool(said)
-    hidden = verdict.doubts(latest | {"hidden_state": True}, np.arange(1, 5), np.array(curve), "")
-    assert ["try memory=1" in line for line in hidden] == [True] * bool(said)
-
-
-@pytest.mark.parametrize(
-    ("env", "rule", "advised"),
-    [
-        ("Pendulum-v1", "model-based", "learned-metric"),
-        ("CartPole-v1", "learned-metric", "model-based"),
-        ("FrozenLake-v1", "least-squares", "learned-metric"),
-        ("FrozenLake-v1", "learned-metric", ""),
-    ],
-)
-def test_a_failed_run_is_advised_only_a_rule_that_takes_its_task(env, rule, advised):
-    other = verdict.other_rule(rule, kqjax.configure(env, rule=rule).task.observations.domain)
-    latest = dict.fromkeys(("eval_return", "random_return", "constant_return"), 0)
-    (said,) = verdict.doubts(latest, np.arange(1, 5), np.zeros(4), other)
-    assert said.partition("try rule = ")[2].strip('"') == advised
-    assert kqjax.configure(env, rule=other or rule).rule == (advised or rule)
-
-
-@pytest.mark.parametrize(
-    ("curve", "doubted", "excused"),
-    [
-        ([20, 30, 100, 500], {"highest_return": 1000}, {"highest_return": 510}),
-        ([20, 30, 300, 500], {"eval_error": 10}, {"eval_error": 150}),
-        ([20, 900, 950, 600], {"eval_error": 10}, {"eval_error": 150}),
-    ],
-)
-def test_the_episodes_luck_and_a_return_at_its_ceiling_are_no_doubts(curve, doubted, excused):
-    def doubts(more):
-        latest = {"eval_return": curve[-1], "random_return": 20, "constant_return": 10} | more
-        return verdict.doubts(latest, np.arange(1, 5), np.array(curve), "model-based")
-
-    assert (len(doubts(doubted)), doubts(excused)) == (1, [])
-
-
-def test_the_ceiling_is_the_best_reward_at_every_step():
-    rewards = RewardRange(np.zeros(2), np.array([2.0, 100]))
-    assert (rewards.most_in(10), rewards.most_in(None)) == (9 * 2 + 100, np.inf)
-
-
-def test_another_rule_takes_over_with_its_own_defaults():
-    config = kqjax.configure("Pendulum-v1", steps=900, discount=0.9)
-    assert kqjax.configure(config, rule="learned-metric") == kqjax.configure(
-        "Pendulum-v1", steps=900, discount=0.9, rule="learned-metric"
-    )
-    later = kqjax.configure(
-        kqjax.configure("CartPole-v1", rule="model-based"), rule="least-squares"
-    )
-    assert later == kqjax.configure("CartPole-v1", rule="least-squares")
-    assert kqjax.configure(config, bandwidth=[1, 1, 1, 1]).rule == "least-squares"
-    with pytest.raises(kqjax.InputError, match="discrete observations"):
-        kqjax.configure("FrozenLake-v1", rule="model-based")

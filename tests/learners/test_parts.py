@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kqjax.learners import replay
-from kqjax.learners.parts import basis, metric, sweeps
+from kqjax.learners.parts import basis, metric
 from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import from_atoms, kernel_row
@@ -43,26 +43,6 @@ def test_a_basis_solves_the_kernel_ridge_regression(float64):
     theta = found.solve(rows.steps.reward)
     np.testing.assert_allclose(found.fitted(theta)[:COUNT], k @ weights, atol=1e-4)
     np.testing.assert_allclose(k @ found.weights(theta), k @ weights, atol=1e-4)
-
-
-def test_sweeps_repeat_the_backup_the_prior_and_the_solve(float64):
-    rows, f = rows_and_function()
-    found, reward = basis.on_atoms(f, rows, 0.1), rows.steps.reward
-    regression = sweeps.Regression(found, rows.filled, jnp.min, found.fitted)
-    start = regression.start(jnp.zeros_like(reward), jnp.zeros(()))
-    fit = regression.sweep(3, lambda value, prior: reward + 0.5 * (value + prior), start)
-    k, value = np.array(kernel_row(f, rows.steps.point[:COUNT])), 0
-    for _ in range(3):
-        y = np.array(reward[:COUNT]) + 0.5 * value
-        weights = np.linalg.solve(k.T @ k + 0.1 * kernel_row(f, f.points), k.T @ (y - y.min()))
-        value = y.min() + k @ weights
-    np.testing.assert_allclose(fit.prior + fit.summary[:COUNT], value, atol=1e-5)
-    np.testing.assert_allclose(regression.mean_square(fit), np.mean((y - value) ** 2), rtol=1e-5)
-
-
-def test_returns_run_backwards():
-    own, carried = jnp.array([1.0, 2, 3, 4]), jnp.array([0.5, 0, 0.5, 0.5])
-    assert sweeps.returns(own, carried).tolist() == [2, 2, 5, 4]
 
 
 def test_the_metric_is_longest_where_the_function_varies_and_has_its_radius(float64):

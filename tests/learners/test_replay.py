@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 from kqjax.learners import replay
-from kqjax.learners.parts.rows import Rows
 
 
 def filled(prioritized):
@@ -41,15 +40,3 @@ def test_priorities_can_change():
     buffer = replay.reprioritize(filled(True), jnp.array([2, 2]), jnp.array([1.0, 1e6]))
     assert replay.sample(buffer, jnp.array([0.5]))[1].reward == 2
     assert replay.sample(buffer, jnp.array([1.0]))[0] < 5
-
-
-@pytest.mark.parametrize(("added", "first"), [(6, 2), (11, 5), (11, 3), (20, 4)])
-def test_a_buffer_can_forget_its_beginning(added, first):
-    buffer = replay.Buffer.empty(8, 1, 1)
-    for step in range(added):
-        x = jnp.full(1, float(step))
-        buffer = replay.add(buffer, replay.Transition(x, x, step, x, False, False))
-    rows = Rows.of(buffer.since(first))
-    wanted = list(range(first, added))[-8:]
-    assert rows.used == len(wanted)
-    assert rows.steps.reward[:8].tolist() == wanted + [0] * (8 - len(wanted))

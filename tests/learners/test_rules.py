@@ -71,9 +71,7 @@ def learned(env=CHAIN, **settings):
     }
     config = kqjax.configure(
         env,
-        **base
-        | {"parsimony": 1e-3, "trace_decay": 0, "action_gap": 0, "regularizer": 1e-5}
-        | settings,
+        **base | {"parsimony": 1e-3, "regularizer": 1e-5} | settings,
     )
     state, metrics = kqjax.advance(config, kqjax.init(config, jax.random.key(0)), config.steps)
     assert metrics.stopped_at == -1
@@ -106,7 +104,7 @@ def test_a_time_limit_can_count_as_terminal():
     np.testing.assert_allclose(table(policy), [[0.5, 0.5], [0, 1]], atol=0.01)
 
 
-@pytest.mark.parametrize("rule", ["kq", "least-squares", "learned-metric"])
+@pytest.mark.parametrize("rule", ["kq", "least-squares"])
 def test_the_smoothed_backup(rule):
     policy = learned(rule=rule, softmax_sharpness=2.0)
     first = 0.5 * np.log(1 + np.exp(2)) / 2

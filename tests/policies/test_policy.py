@@ -94,11 +94,17 @@ def test_maps_show_the_policy_and_its_atoms(policy, discrete):
     assert "[0] = 0.5" in figure.get_suptitle()
 
 
-def test_curves_show_each_seed_and_their_mean():
+def test_curves_show_the_interquartile_mean_in_its_band():
+    returns = np.array([[-900.0, 1], [1, 2], [3, 4], [5, 900]])
+    learned = {"step": np.tile([10, 20], (4, 1)), "eval_return": returns}
     run = kqjax.load_run(FIXTURES / "prioritized")
-    *seeds, mean = plots.curves(run).axes[3].lines
-    np.testing.assert_array_equal([line.get_ydata() for line in seeds], run.metrics["model_order"])
-    np.testing.assert_allclose(mean.get_ydata(), run.metrics["model_order"].mean(0))
+    panel = plots.curves({"$a": learned, "_b": run}, metric="eval_return").axes[0]
+    assert panel.lines[0].get_xydata().tolist() == [[10, 2], [20, 3]]
+    assert len(panel.collections) == len(panel.get_legend().get_texts()) == 2
+    panel.figure.canvas.draw()
+    assert len(plots.curves(run).axes) == 4
+    with pytest.raises(kqjax.InputError, match="Did you mean 'eval_return'"):
+        plots.curves(run, metric="eval_retrun")
 
 
 def test_a_rollout_is_animated(policy, tmp_path):

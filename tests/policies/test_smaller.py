@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from probes import TESTS
+from probes import TESTS, d4rl
 
 import kqjax
 
@@ -13,10 +13,10 @@ def bandit(low, high, best, **settings):
     obs, action = rng.uniform(low, high, (1500, 1)), rng.uniform(-1, 1, (1500, 1))
     action[:2, 0] = -1, 1
     reward = -((action - best(obs))[:, 0] ** 2)
-    return kqjax.fit(obs, action, reward, obs, np.ones(1500, bool), capacity=64, **settings)
+    return kqjax.fit(d4rl(obs, action, reward, obs, np.ones(1500, bool)), capacity=64, **settings)
 
 
-@pytest.mark.parametrize("rule", ["learned-metric", "least-squares"])
+@pytest.mark.parametrize("rule", ["model-based", "least-squares"])
 @pytest.mark.slow
 def test_merging_and_compressing_keep_the_behaviour(rule):
     def best(obs):

@@ -1,13 +1,17 @@
 """The benchmarks take hours, so only their ground truth, settings and write-up are checked here."""
 
-import csv
+import json
 
 import jax
 import numpy as np
-from probes import TESTS
+import pytest
+from probes import finish, python
 
 import kqjax
-from benchmarks.learners import departures, paper_table
+from benchmarks.run import __main__ as runner
+from benchmarks.run import tables
+from benchmarks.run.store import Store
+from benchmarks.run.suites import SUITES
 from benchmarks.support import common
 from benchmarks.tasks import known_q
 
@@ -22,17 +26,35 @@ def test_the_known_q_is_the_fixed_point_of_its_environment():
     np.testing.assert_allclose(backup, known_q.optimal_q(s, a), atol=3e-3)
 
 
-def test_each_departure_changes_its_preset():
-    for row, changes, _ in departures.CASES:
-        assert kqjax.configure(f"paper-{row}", **changes) != kqjax.configure(f"paper-{row}")
+def test_each_departure_changes_its_preset_and_has_its_seeds_stored():
+    for case in SUITES["departures"].cases:
+        assert kqjax.configure(case.task, **dict(case.changes)) != kqjax.configure(case.task)
+        assert len(Store(common.RESULTS, "departures").rows(case)) == len(case.seeds)
 
 
-def test_the_manuals_table_follows_from_the_committed_seeds():
-    manual = (TESTS.parent / "docs" / "results.md").read_text(encoding="utf-8")
-    with open(common.RESULTS / "paper_table.csv") as file:
-        results = list(csv.DictReader(file))
-    for number in paper_table.ROWS:
-        seeds = [result for result in results if result["row"] == str(number)]
-        found = {name: [float(x[name]) if x[name] else None for x in seeds] for name in seeds[0]}
-        assert found["seed"] == list(range(100, 110))
-        assert paper_table.line(number, kqjax.configure(f"paper-{number}"), found) in manual
+@pytest.mark.parametrize("suite", [name for name, x in SUITES.items() if x.table])
+def test_the_manuals_table_follows_from_the_stored_seeds(suite):
+    page, table = runner.PAGE.read_text("utf-8"), runner.table(Store(common.RESULTS, suite), suite)
+    assert table.count("\n") > 2 and table in page
+    assert tables.filled(page, suite, table) == page != tables.filled(page, suite, "")
+
+
+@pytest.mark.slow
+def test_the_runner_resumes_and_a_part_leaves_the_rest(tmp_path):
+    earlier = (common.RESULTS / "paper.jsonl").read_text().splitlines()[:-1]
+    (tmp_path / "paper.jsonl").write_text("\n".join(earlier) + "\n")
+    words = ("-m", "benchmarks.run", "paper", "--tasks", "paper-16", "--results", tmp_path)
+    out = finish(python(*words))[0]
+    *kept, new = (tmp_path / "paper.jsonl").read_text().splitlines()
+    assert kept == earlier and json.loads(new)["seed"] == 109
+    assert out.count("\n|") == 18
+
+
+@pytest.mark.slow
+def test_the_gpu_check_runs_whole_on_a_cpu(tmp_path):
+    finish(python("-m", "benchmarks.gpu", "--small", "--results", tmp_path))
+    found = json.loads((tmp_path / "gpu-small.json").read_text())
+    checks = [x["passed"] for x in found.values() if "passed" in x]
+    assert len(checks) == 9 and all(checks)
+    assert found["paper-16, 4 seeds, a whole run"]["seed_steps_a_second"] > 0
+    assert found["Pendulum, rejax SAC, 2 seeds"]["returns"][0] < 0

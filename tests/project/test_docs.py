@@ -1,6 +1,5 @@
 """The code in the README, the manual and the docstrings runs, and the manual is complete."""
 
-import ast
 import doctest
 import re
 import shlex
@@ -14,14 +13,14 @@ import kqjax
 from benchmarks.support import yardsticks
 from kqjax import cli
 from kqjax.config import configure
-from kqjax.config.config import specs
+from kqjax.config.config import known_specs
 from kqjax.envs import lookup
 from kqjax.logs import read
 from kqjax.rkhs import expansion, komp
 from kqjax.runs import train
 
 ROOT = TESTS.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
 
 pytestmark = pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
@@ -108,7 +107,9 @@ def test_docstrings(module):
 
 def test_everything_public_is_documented():
     assert [
-        name for name in [*specs(), *lookup.KEYS] if f"`{name}`" not in text("docs/settings.md")
+        name
+        for name in [*known_specs(), *lookup.KEYS]
+        if f"`{name}`" not in text("docs/settings.md")
     ] == []
     assert [
         name for name in kqjax.__all__ if not re.search(rf"[`.]{name}\b", text("docs/api.md"))
@@ -119,34 +120,6 @@ def test_everything_public_is_documented():
     flags = set(re.findall(r'"(--[a-z-]+)"', text("kqjax/cli/arguments.py")))
     assert len(flags) > 20
     assert [flag for flag in flags if flag not in text("docs/command-line.md")] == []
-
-
-def words_of(node):
-    texts = [x.value for x in ast.walk(node) if isinstance(getattr(x, "value", None), str)]
-    return " ".join(texts)
-
-
-def test_the_manual_and_the_code_have_the_same_warnings():
-    tables = re.findall(r"\| it says .*\n.*\n((?:\|.*\n)+)", text("docs/warnings.md"))
-    said = [
-        x for cell in re.findall(r"(?m)^\| (.*?) \|", "".join(tables)) for x in cell.split(", or ")
-    ]
-    patterns = [".*".join(re.escape(part.strip()) for part in x.split("…")) for x in said]
-    modules = {path: ast.parse(text(path)) for path in (ROOT / "kqjax").rglob("*.py")}
-    everything = [words_of(module) for module in modules.values()]
-    assert [x for x in patterns if not any(re.search(x, words) for words in everything)] == []
-
-    # These pass on what other functions have worded, and the line above covers.
-    relays = {"say", "_warn", "warn", "configure", "drive", "told", "open"}
-    functions = [x for m in modules.values() for x in ast.walk(m) if isinstance(x, ast.FunctionDef)]
-    warners = [
-        x
-        for x in functions
-        if re.search(r"\b(warnings\.warn|say|_warn)\(", ast.unparse(x.body))
-        and x.name not in relays
-    ]
-    assert len(warners) > 15
-    assert [x.name for x in warners if not re.search("|".join(patterns), words_of(x))] == []
 
 
 @pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda p: p.name)

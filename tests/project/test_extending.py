@@ -1,41 +1,20 @@
-"""A new rule, kernel or environment source needs its own code, and one line in a table."""
+"""A new rule or kernel needs public names only. A new source of environments needs one line."""
 
 import subprocess
 import sys
 
 import gymnasium
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from plug_ins import Averaging, Cauchy, Radial
 from probes import TESTS, Homing, assert_same_run
 
 import kqjax
-from kqjax.core.settings import setting
+from kqjax import plots
 from kqjax.envs import lookup
 from kqjax.envs.sources import SOURCES, gymnasium_env
-from kqjax.learners import RULES
-from kqjax.learners.rule import Rule
-from kqjax.rkhs.kernels import KERNELS, Kernel
-
-
-class Averaging(Rule):
-    """Q is a constant: a multiple of the mean reward."""
-
-    multiple: float = setting(1.0, float, "(0, inf)")
-
-    def init(self, task, key):
-        return super().init(task, key).replace(own={"total": jnp.zeros(())})
-
-    def observe(self, agent, transition, step, draws):
-        total = agent.own["total"] + transition.reward
-        policy = agent.policy.replace(prior=self.multiple * total / (step + 1))
-        return agent.replace(own={"total": total}, policy=policy), None
-
-
-class Cauchy(Kernel):
-    @staticmethod
-    def factor(x, centers, bandwidth):
-        return jnp.prod(1 / (1 + ((x[..., None] - centers) / bandwidth[:, None]) ** 2), axis=-2)
 
 
 def trained_in_two_parts(config, folder):
@@ -46,23 +25,35 @@ def trained_in_two_parts(config, folder):
     return kqjax.load_policy(folder / "parts")
 
 
-def test_a_new_rule(monkeypatch, tmp_path):
-    monkeypatch.setitem(RULES, "averaging", Averaging)
-    settings = {"rule": "averaging", "steps": 4000, "eval_every": 2000, "behaviour": "exploratory"}
+def test_a_new_rule(tmp_path):
+    settings = {"rule": Averaging, "steps": 4000, "eval_every": 2000, "behaviour": "exploratory"}
     config = kqjax.configure("probes:Chain", **settings, multiple=8, capacity=4)
     # Half of the steps can earn 1, and half of those do.
     np.testing.assert_allclose(trained_in_two_parts(config, tmp_path).prior, 2, atol=0.15)
     assert "multiple = 8.0" in (tmp_path / "parts" / "config.toml").read_text()
     with pytest.raises(kqjax.InputError, match=r"multiple must be in \(0, inf\)"):
         kqjax.configure(config, multiple=0)
+    plots.curves(kqjax.load_run(tmp_path / "parts"))
+    kqjax.train(kqjax.configure("paper-16", steps=10, eval_episodes=0), out=tmp_path / "other")
+    assert "multiple" not in (tmp_path / "other" / "config.toml").read_text()
+
+    def prior(multiple):
+        return kqjax.learn(config.replace(multiple=multiple), jax.random.key(0))[0].prior
+
+    np.testing.assert_allclose(jax.vmap(prior)(jnp.array([4.0, 8])), [1, 2], atol=0.15)
+
+
+def test_a_kernel_that_is_no_product_is_refused():
+    with pytest.raises(kqjax.InputError, match="product"):
+        kqjax.configure("paper-8", kernel=Radial)
 
 
 @pytest.mark.slow
-def test_a_new_kernel(monkeypatch, tmp_path):
-    monkeypatch.setitem(KERNELS, "cauchy", Cauchy)
+def test_a_new_kernel(tmp_path):
     settings = {"bandwidth": [0.2, 2, 2], "regularizer": 1e-3, "discount": 0.5, "capacity": 96}
     settings |= {"novelty": 1e-4, "explore_end": 1.0, "buffer_size": 1000, "eval_episodes": 0}
-    config = kqjax.configure("probes:Target", kernel="cauchy", steps=1000, **settings)
+    settings |= {"kernel": "plug_ins:Cauchy"}
+    config = kqjax.configure("probes:Target", rule="least-squares", steps=1000, **settings)
     policy = trained_in_two_parts(config, tmp_path)
     assert isinstance(policy.expansion.kernel, Cauchy)
     np.testing.assert_allclose(policy([1.0]), [0.5, -0.25], atol=0.1)
@@ -70,7 +61,7 @@ def test_a_new_kernel(monkeypatch, tmp_path):
     again = kqjax.load_policy(tmp_path / "p.npz")
     np.testing.assert_allclose(again.value([1.0]), policy.value([1.0]), atol=1e-3)
     with pytest.raises(kqjax.InputError, match=r"only as \.npz"):
-        kqjax.save_policy(policy, tmp_path / "p.c")
+        kqjax.save_policy(policy.guarded(fallback=[0, 0]), tmp_path / "p.c")
 
 
 def test_a_new_source(monkeypatch):

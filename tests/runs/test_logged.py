@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from probes import d4rl
 
 import kqjax
 from benchmarks.support import recording, yardsticks
@@ -15,7 +16,7 @@ from benchmarks.support import recording, yardsticks
 def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():
     log = kqjax.read_log(recording.record("Pendulum-v1", 20_000, seed=0))
     assert yardsticks.pendulum_returns(kqjax.fit(log)).mean() > -165
-    policy = kqjax.fit(log, rule="learned-metric")
+    policy = kqjax.fit(log, rule="least-squares")
     obs, action = log.observations, log.actions
     assert yardsticks.pendulum_returns(policy).mean() > -165
     assert policy.value(jnp.array([0, 0, 100.0])) <= np.quantile(policy.q(obs, action), 0.25)
@@ -25,18 +26,17 @@ def test_logged_data_gives_a_policy_that_is_not_hopeful_elsewhere():
 def test_logged_discrete_actions():
     rng = np.random.default_rng(0)
     obs, action = rng.uniform(-1, 1, 500), rng.integers(1, 3, 500)
-    policy = kqjax.fit(
-        obs, action, np.where(action == 2, obs, 0), obs, np.ones(500, bool), capacity=64
-    )
+    steps = d4rl(obs, action, np.where(action == 2, obs, 0), obs, np.ones(500, bool))
+    policy = kqjax.fit(steps, capacity=64)
     np.testing.assert_array_equal(policy(jnp.array([-0.5, 0.5])), [1, 2])
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rewards": [0, np.nan, 0]}, "rewards holds NaN or infinity, first in row 1"),
+        ({"rewards": [0, np.nan, np.inf]}, "fewer than two transitions are left"),
         ({"rewards": [0, 1]}, "one row a transition"),
-        ({"terminated": [0, 2, 0]}, "true and false"),
+        ({"terminals": [0, 2, 0]}, "true and false"),
         ({"actions": [1.0, 1.0, 1.0]}, "flat"),
         ({"action_space": gymnasium.spaces.Discrete(2)}, "from 0 to 1"),
         ({"discont": 0.9}, "Did you mean 'discount'"),
@@ -49,8 +49,9 @@ def test_bad_logged_data(change, message):
         "rewards": [0, 1, 0],
         "next_observations": np.eye(3),
     }
+    options = {k: x for k, x in change.items() if k in ("action_space", "discont")}
     with pytest.raises(kqjax.InputError, match=message):
-        kqjax.fit(**good | change)
+        kqjax.fit({k: x for k, x in (good | change).items() if k not in options}, **options)
 
 
 def homing_log(reach=1.0, episodes=300):
@@ -85,7 +86,7 @@ def test_from_a_csv_file_to_every_command(command, tmp_path):
     assert "Estimated on the same log" in command("eval", "rig")[0]
     assert "over 5 steps" in command("estimate", "rig", *log, "--horizon", 5)[0]
     command("plot", "rig", "--axes", "hum", "x [$m$]")
-    command("export", "rig", "rig.c")
+    command("export", "rig", "rig.c", "--fallback", 0)
     assert 'observation[0]: "x [$m$]"' in (tmp_path / "rig.c").read_text()
     assert "Name one with --env" in command("plot", "rig", "--animate", code=2)[1]
     assert "holds a fit" in command("resume", "rig", code=2)[1]
@@ -118,10 +119,10 @@ def test_a_log_with_nothing_to_choose_by_says_so():
     obs, actions = np.random.default_rng(0).uniform(-1, 1, (2, 300, 1))
     steps = (obs, actions, np.ones(300), obs + 0.1 * actions)
     with pytest.warns(kqjax.TrainingWarning, match="very reward is 1 and no episode terminates"):
-        kqjax.fit(*steps, capacity=64)
+        kqjax.fit(d4rl(*steps), capacity=64)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        kqjax.fit(*steps, np.abs(steps[3][:, 0]) > 0.9, capacity=64)
+        kqjax.fit(d4rl(*steps, np.abs(steps[3][:, 0]) > 0.9), capacity=64)
     assert not [w for w in said if "very reward" in str(w.message)]
 
 

@@ -58,7 +58,9 @@ def test_a_folder_is_not_overwritten_unasked(folder):
 
 
 def test_extending_equals_a_longer_run(tmp_path):
-    config = kqjax.configure("probes:Chain", steps=400, capacity=16, fit_every=50)
+    config = kqjax.configure(
+        "probes:Chain", rule="least-squares", steps=400, capacity=16, fit_every=50
+    )
     kqjax.train(config, out=tmp_path / "a")
     kqjax.resume(tmp_path / "a", steps=800)
     kqjax.train(kqjax.configure(config, steps=800), out=tmp_path / "b")
@@ -125,15 +127,14 @@ def test_a_diverging_seed_is_stopped_and_named_while_the_others_go_on():
         run = kqjax.sweep(config, {"value_max": [np.inf, 100]})
     stopped, healthy = (result["stopped_at"] for result in run.summary["results"])
     assert healthy is None
-    assert (
-        f"seed 0, value_max=inf diverged at step {stopped}, and was stopped. Set value_max"
-        in str(caught[0].message)
+    assert f"seed 0, value_max=inf diverged: at step {stopped}. Set value_max" in str(
+        caught[0].message
     )
     assert np.isfinite(run.policy(0).expansion.weights).all()
     assert np.isfinite(run.metrics["train_loss"][1]).all()
 
 
-@pytest.mark.parametrize("rule", ["hybrid", "least-squares", "learned-metric"])
+@pytest.mark.parametrize("rule", ["hybrid", "least-squares", "actor-critic"])
 @pytest.mark.slow
 def test_a_lane_with_nan_from_its_environment_stops_alone(rule):
     config = kqjax.configure(
@@ -149,7 +150,7 @@ def test_a_lane_with_nan_from_its_environment_stops_alone(rule):
     stops = [result["stopped_at"] for result in run.summary["results"]]
     assert 0 < stops.count(None) < 6
     assert run.metrics["eval_return"][stops.index(None), -1] != 0
-    assert all(np.isfinite(run.policy(i).expansion.weights).all() for i in range(6))
+    assert all(np.isfinite(run.policy(i).value([1.0])) for i in range(6))
 
 
 def test_a_full_dictionary_is_reported():
@@ -157,10 +158,10 @@ def test_a_full_dictionary_is_reported():
     with pytest.warns(kqjax.TrainingWarning, match="full at max_capacity = 16") as caught:
         run = kqjax.train(config)
     assert run.policy().order == 15
-    assert f": {run.metrics['overflows'][0, -1]} (seed 0)" in str(caught[0].message)
+    assert f"in {run.metrics['overflows'][0, -1]} steps" in str(caught[0].message)
 
 
-@pytest.mark.parametrize("rule", ["learned-metric", "semi-gradient"])
+@pytest.mark.parametrize("rule", ["least-squares", "semi-gradient"])
 @pytest.mark.slow
 def test_a_gymnasium_object_learns_and_resumes_in_mid_episode(rule, tmp_path):
     env = HostChain()

@@ -141,6 +141,14 @@ def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
         for _ in range(700):
             plates, sensors = heated(plates, sensors, np.asarray(policy([*sensors, *wanted])), 15)
         np.testing.assert_allclose(sensors, wanted, atol=1)
+    policy.reset()
+    for _ in range(4000):  # under a draught, which the log never had
+        plates, sensors = heated(plates, sensors, np.asarray(policy([*sensors, 39, 38])), 15)
+        plates -= 0.01
+    np.testing.assert_allclose(sensors, [39, 38], atol=0.1)
+    highest = step_test()["T 1"].max()
+    far, near = (policy.reset() or policy([*sensors, x, 38]) for x in (150, highest))
+    np.testing.assert_allclose(far, near, atol=0.01)
     terms = out.partition("] over")[2].partition(", coverage")[0]
     assert terms and terms in command("estimate", "fit", *log)[0]
 

@@ -10,6 +10,7 @@ from probes import TESTS
 import kqjax
 from benchmarks.support import boards
 from kqjax.envs.spaces import Numbers
+from kqjax.policies.integral import Loop
 from kqjax.storage.export import footprint, tables_of
 
 pytestmark = pytest.mark.slow
@@ -35,6 +36,7 @@ def test_it_agrees_with_python_and_needs_no_more_than_it_states(
 ):
     atoms = 8 if kind == "gaussian" else 24  # the search for the best action is slow to simulate
     policy = controllers.of_spaces(kind, name, atoms=atoms, memory=controllers.MEMORIES.get(memory))
+    policy = policy.replace(loops=(Loop(0, 2, -1, 1, 0.5),) * (memory == "history"))
     flat = controllers.readings(policy, 200)
     if name != "mixed":
         flat[[50, 90, 130], -1] = np.nan, -np.inf, 1e20

@@ -20,6 +20,8 @@ from probes import TESTS
 import kqjax
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import Numbers, first_numbers
+from kqjax.policies.guards import Guard
+from kqjax.policies.integral import Loop
 
 RUNNERS = [onnx_runner, c_runner]
 needs_cc = pytest.mark.skipif(not shutil.which("c++"), reason="needs C and C++ compilers")
@@ -130,7 +132,6 @@ def test_several_controllers_live_in_one_cpp_program(tmp_path):
     right = controllers.of_spaces("actor", "one", memory=MEMORIES["history"])
     kqjax.save_policy(left, tmp_path / "left.c", name="left")
     kqjax.save_policy(right, tmp_path / "right.c", name="right")
-    kqjax.save_policy(left, tmp_path / "plain.c")
     (tmp_path / "main.cpp").write_text(
         """#include <cstdio>
         #include "left.h"
@@ -140,16 +141,14 @@ def test_several_controllers_live_in_one_cpp_program(tmp_path):
             float x[RIGHT_OBSERVATIONS] = {0.5f, 0, 0}, a[LEFT_ACTIONS], b[RIGHT_ACTIONS];
             right_memory memory;
             right_reset(&memory);
-            left_act(x, a);
+            left_control(x, a);
             right_control(&memory, x, b);
             std::printf("%f|%f|%s|%s|%s", a[0], b[0], names[0], names[1], names[2]);
         }"""
     )
     for line in (
         "cc -c left.c right.c",
-        "cc -c plain.c -DKQJAX_ACT=one -o one.o",
-        "cc -c plain.c -DKQJAX_ACT=two -o two.o",
-        "c++ -Wall -Wextra -Werror main.cpp left.o right.o one.o two.o -o main",
+        "c++ -Wall -Wextra -Werror main.cpp left.o right.o -o main",
     ):
         subprocess.run(line.split(), cwd=tmp_path, check=True)
     printed = subprocess.check_output([tmp_path / "main"]).decode().split("|")
@@ -181,12 +180,54 @@ def test_a_space_contains_every_action(kind, dtype, x64, tmp_path):
         assert all(map(box.contains, actions))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_trained_policies_with_any_names(version, tmp_path):
     policy = kqjax.load_policy(TESTS / f"fixtures/format-{version}/policy.npz")
     names = ("a */ int broken(", "θ [°]\n#error", "??/\\")
     angle, speed = np.random.default_rng(0).uniform(-3, 3, (2, 1000))
-    named = policy.replace(observations=Numbers.unbounded((3,), names))
+    named = policy.replace(observations=Numbers.unbounded((3,), names)).guarded(fallback=[0])
     flat = np.c_[np.cos(angle), np.sin(angle), speed].astype("f")
     for runner in RUNNERS:
         assert_agree(runner(named, tmp_path)(flat), by_python(named, flat))
+
+
+@pytest.mark.parametrize("suffix", [".c", ".onnx"])
+def test_an_export_needs_a_fallback_where_zero_may_be_half_power(suffix, tmp_path):
+    def heater(off):
+        box = spaces.Box(off, 1, (1,))
+        policy = controllers.random_policy("actor", *read_spaces("test", BOX, box, 1.0))
+        return policy.replace(guard=Guard())
+
+    path = tmp_path / f"p{suffix}"
+    with pytest.raises(kqjax.InputError, match="which action is safe"):
+        kqjax.save_policy(heater(-1), path)
+    assert not list(tmp_path.iterdir())
+    kqjax.save_policy(heater(0), path)
+    kqjax.save_policy(heater(-1).guarded(fallback=[-1]), path)
+    assert heater(0)([np.nan, 0, 0]) == 0
+
+
+@pytest.mark.parametrize("span", [(20, 25), (20, 60), (15, 110), (0, 200)])
+def test_a_sensors_error_codes_are_faults_and_an_excursion_is_not(span, tmp_path):
+    policy = controllers.of_spaces("actor", "one").replace(seen=np.outer(span, np.ones(3)))
+    past = np.ptp(span) / 4
+    values = [-127, -999, 999, 65535, span[0] - past / 2, span[1] + past]
+    flat = np.float32([[22, x, 22] for x in values])
+    is_fault = [True, True, True, True, False, False]
+    assert by_python(policy, flat)[1].tolist() == is_fault
+    for runner in RUNNERS:
+        assert runner(policy, tmp_path)(flat)[1].tolist() == is_fault
+
+
+@pytest.mark.parametrize("memory", [{"hold": 1}, {"changes": 1, "past_actions": 1, "hold": 2}])
+def test_agreement_with_integral_action(memory, tmp_path):
+    plain = controllers.of_spaces("actor", "one", memory=memory)
+    policy = plain.replace(loops=(Loop(0, 2, -0.5, 0.7, 0.5),))
+    flat = controllers.readings(policy, 200)
+    flat[:100, 0], flat[150, 1] = flat[:100, 0] / 2 - 0.5, np.nan
+    expected = by_python(policy, flat)
+    assert np.abs(expected[0] - by_python(plain, flat)[0]).mean() > 0.01
+    kqjax.save_policy(policy, tmp_path / "p.npz")
+    assert_agree(by_python(kqjax.load_policy(tmp_path / "p.npz"), flat), expected)
+    for runner in RUNNERS:
+        assert_agree(runner(policy, tmp_path)(flat), expected)

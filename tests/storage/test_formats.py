@@ -10,7 +10,6 @@ import pytest
 from probes import TESTS
 
 import kqjax
-from kqjax.storage import states
 from kqjax.storage.folder import Folder
 
 FIXTURES = TESTS / "fixtures"
@@ -23,6 +22,10 @@ RUNS = [
     "d0345ee/learned-metric",
     "d0345ee/value-gradient",
     "format-3/model-based",
+    "format-3/handover",
+    "format-4/actor-critic",
+    "format-4/model-based",
+    "format-4/sweep",
 ]
 
 
@@ -42,19 +45,19 @@ def test_runs_open_and_go_on(name, tmp_path):
     folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
     old = kqjax.load_run(folder)
     assert_as_stored(old.policy(0), name)
-    assert kqjax.configure(folder / "config.toml") == old.config
+    if "sweep" not in name:
+        assert kqjax.configure(folder / "config.toml") == old.config
     new = kqjax.resume(folder, steps=2 * old.summary["step"])
     np.testing.assert_array_equal(new.metrics["eval_return"][:, :2], old.metrics["eval_return"])
     assert new.metrics["step"].shape[1] == 4
     assert kqjax.load_run(folder).config == new.config
-
-
-def test_the_state_of_a_run_with_a_successor_opens_whole():
-    folder = FIXTURES / "format-3/handover"
-    run, saved = kqjax.load_run(folder), Folder(folder).load().state
-    assert_as_stored(run.policy(0), "format-3/handover")
-    state = states.unflatten(run.config.plan, saved, states.saved_capacity(saved))
-    assert states.flatten(state).keys() == saved.keys() >= {"agent.own.successor.atoms.gram"}
+    assert np.isfinite(new.metrics["eval_return"]).all()
+    if name.endswith(("learned-metric", "value-gradient", "handover")):
+        assert new.summary["rule"] == "actor-critic"
+        assert_as_stored(kqjax.load_policy(folder / f"until-step-{old.summary['step']}"), name)
+        before, after = (Folder(x).load().state for x in (FIXTURES / name, folder))
+        kept = np.s_[:, : old.summary["step"]]
+        np.testing.assert_array_equal(*(x["agent.buffer.rows"][kept] for x in (before, after)))
 
 
 def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():
@@ -79,22 +82,27 @@ def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():
         ("d0345ee/fit", "d0345ee/fit"),
         ("format-3/policy.npz", RUNS[7]),
         ("format-3/fit", "format-3/fit"),
+        ("format-4/policy.npz", "format-4/actor-critic"),
+        ("format-4/greedy.npz", "format-4/sweep"),
+        ("format-4/fit", "format-4/fit"),
     ],
 )
 def test_policies_open(path, name):
     assert_as_stored(kqjax.load_policy(FIXTURES / path), name)
 
 
-def test_the_manuals_numpy_lines_run_their_own_format_and_fail_on_the_other(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("path", "reader"),
+    [("format-1/policy.npz", 0), ("format-3/policy.npz", 1), ("format-4/policy.npz", 1)],
+)
+def test_the_manuals_numpy_lines_run_their_own_kind_only(path, reader, tmp_path, monkeypatch):
     manual = (TESTS.parent / "docs/formats.md").read_text(encoding="utf-8")
     readers = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     obs = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1], [0.8, 0.6, -2]])
     monkeypatch.chdir(tmp_path)
-    for version in (1, 2, 3):
-        policy, names = kqjax.load_policy(FIXTURES / f"format-{version}/policy.npz"), {}
-        kqjax.save_policy(policy, "policy.npz")
-        exec(readers[version - 1], names)
-        np.testing.assert_allclose([names["act"](x) for x in obs], policy(obs), atol=0.02)
-        for other in readers[: version - 1] + readers[version:]:
-            with pytest.raises(KeyError):
-                exec(other, {})
+    policy, names = kqjax.load_policy(FIXTURES / path), {}
+    kqjax.save_policy(policy, "policy.npz")
+    exec(readers[reader], names)
+    np.testing.assert_allclose([names["act"](x) for x in obs], policy(obs), atol=0.02)
+    with pytest.raises(KeyError):
+        exec(readers[1 - reader], {})

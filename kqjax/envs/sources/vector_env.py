@@ -85,9 +85,8 @@ class OneLane(gymnasium.Env):
 
     def _note_an_end(self, last: Any, first: Any) -> None:
         """Ends that are the very next starts, though those vary, have been written over."""
-        flat = [
-            gymnasium.spaces.flatten(self.observation_space, x).tobytes() for x in (last, first)
-        ]
+        space = self.observation_space
+        flat = [np.asarray(gymnasium.spaces.flatten(space, x)).tobytes() for x in (last, first)]
         self._lost_ends = self._lost_ends | {flat[0]} if flat[0] == flat[1] else set()
         if len(self._lost_ends) >= _SUSPECT_ENDS:
             raise InputError(

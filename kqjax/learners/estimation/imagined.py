@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kqjax.learners.model.model import Model, unit_scale
+from kqjax.learners.model.model import Model
 from kqjax.learners.model.regression import SAMPLES
 from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
@@ -55,7 +55,7 @@ def run(
     from scipy.spatial import KDTree  # slow to import
 
     (domain, actions), rng, t = domains, np.random.default_rng(0), rows.steps
-    histories, (middle, half) = _histories(model, rows), unit_scale(actions)
+    histories, (middle, half) = _histories(model, rows), actions.unit_scale
     known = np.flatnonzero(rows.has_next_state if rows.has_next_state.any() else rows.filled)
     moves = np.asarray(t.next_obs - t.obs - _outcomes(model, t.obs, t.action, histories)[0])[known]
     misfits = np.asarray((t.reward - _rewards(model, t.obs, t.action, t.next_obs)) * ~t.terminal)[

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from kqjax.learners.model import regression, termination
@@ -31,14 +30,8 @@ def atoms_for(dimensions: int) -> int:
     return min(max(_ATOMS_A_DIMENSION * dimensions // 64 * 64, _FEWEST_ATOMS), MOST_ATOMS)
 
 
-def unit_scale(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the half range of each coordinate of an action's code."""
-    middle = np.where(domain.hot, 0, (domain.low + domain.high) / 2)
-    return middle, np.where(domain.hot, 1, domain.extent / 2)
-
-
 def in_unit_form(rows: Rows, domain: Domain) -> Rows:
-    middle, half = unit_scale(domain)
+    middle, half = domain.unit_scale
     return rows._replace(steps=rows.steps._replace(action=(rows.steps.action - middle) / half))
 
 

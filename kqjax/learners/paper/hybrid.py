@@ -8,8 +8,8 @@ from kqjax.learners.replay import Transition
 
 
 class Hybrid(KQ):
-    def update(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
+    def gradient_step(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
         """Algorithm 3 is Algorithm 1 with no weight on (s′, a′). δ keeps its γ."""
-        return super().update(
+        return super().gradient_step(
             z, batch, backup._replace(discount=backup.discount * batch.exploratory), rates
         )

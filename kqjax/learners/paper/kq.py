@@ -5,18 +5,18 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from kqjax.learners.paper.online import Online
+from kqjax.learners.paper.online import OnlineRule
 from kqjax.learners.paper.temporal import Backup, Rates, Update, running_mean
 from kqjax.learners.replay import Transition
 
 
-class KQ(Online):
+class KQ(OnlineRule):
     atoms_per_sample: ClassVar[int] = 2
 
-    def update(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
+    def gradient_step(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
         """Q̃ = (1 − αλ) Q − αz (γ κ((s′, a′), ·) − κ((s, a), ·)).
 
-        ``temporal.back_up`` has found a′ and δ. ``online.Online`` then shrinks Q, averages the
+        ``temporal.back_up`` has found a′ and δ. ``online.OnlineRule`` then shrinks Q, averages the
         batch's steps, and compresses with KOMP.
         """
         zs = running_mean(z, backup.error, rates.averaging_rate)

@@ -8,17 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from kqjax.core.errors import InputError
-from kqjax.core.lanes import when_any
+from kqjax.core.lanes import select, when_any
 from kqjax.core.settings import COUNT, UNIT, part, setting
 from kqjax.envs.task import Task
 from kqjax.learners import replay
-from kqjax.learners.agent import DIVERGED, HEALTHY, Agent, with_expansion
+from kqjax.learners.agent import DIVERGED, HEALTHY, Agent
 from kqjax.learners.paper import temporal
 from kqjax.learners.paper.temporal import Backup, Rates, Schedule, Update
 from kqjax.learners.replay import Buffer, Transition
 from kqjax.learners.rule import Rule
-from kqjax.learners.values import Values
-from kqjax.policies.policy import greedy, table_of
+from kqjax.learners.values import QValues
 from kqjax.rkhs import lockstep, strips
 from kqjax.rkhs.absorb import absorb, catch_up, extent, in_order
 from kqjax.rkhs.expansion import KernelExpansion, refresh
@@ -26,6 +25,7 @@ from kqjax.rkhs.strips import Strips
 
 _DEFAULT_BUFFER = 100_000
 _SLOTS_A_SAMPLE = 8  # of a batch, at least
+_NARROWEST = 64  # slots
 _RUNAWAY = 20  # times the largest return that the rewards allow
 
 
@@ -37,8 +37,12 @@ class Draws(NamedTuple):
     starts: Array | None  # the codes that the search starts from, unless it takes the grid
 
 
-class Online(Rule):
-    """One update for each step in the environment. Its own state is z, the running mean of δ."""
+class OnlineRule(Rule):
+    """A rule like the paper's, with one update for each step. Write ``gradient_step``.
+
+    Replay, the rates, the search for the best action and KOMP come with it. Set
+    ``atoms_per_sample`` if a step adds more than one atom for each transition.
+    """
 
     schedule: Schedule = part()
     replay: str = setting("none", str, choices=("none", "uniform", "prioritized"))
@@ -48,10 +52,16 @@ class Online(Rule):
     refresh_every: int = setting(1000, int, COUNT)
 
     atoms_per_sample: ClassVar[int] = 1
-    fills_from_the_front: ClassVar[bool] = True
 
-    def update(self, z: Array, batch: Transition, backup: Backup, rates: Rates) -> Update:
-        """The atoms that one step adds."""
+    def gradient_step(self, z: Any, batch: Transition, backup: Backup, rates: Rates) -> Update:
+        """The points and weights of the atoms that one step adds, and the next ``z``.
+
+        Args:
+            z: the rule's own state. It starts as 0, unless ``init`` gives ``agent.own`` another.
+            batch: the transitions' ``point`` (s, a), ``reward``, ``terminal`` and ``exploratory``.
+            backup: their ``error`` δ, ``q``, ``next_point`` (s′, a′) and ``discount``.
+            rates: the ``step_size`` α and the ``averaging_rate`` β.
+        """
         raise NotImplementedError
 
     @classmethod
@@ -103,9 +113,13 @@ class Online(Rule):
     def headroom(self) -> int:
         return self.atoms_per_sample * self.batch_size
 
-    @property
-    def workspace(self) -> int:
-        return 16 * self.batch_size
+    def workspace(self, slots: int, held_out: int) -> int:
+        return super().workspace(slots, held_out + self.batch_size)
+
+    def narrower(self, slots: int) -> dict[int, int]:
+        """Its atoms fill the slots from the front."""
+        widths = (n for n in (slots // 4, slots // 2) if n >= max(_NARROWEST, 4 * self.headroom))
+        return {n: n - self.headroom for n in widths}
 
     def init(self, task: Task, key: Array) -> Agent:
         prioritized = self.replay == "prioritized"
@@ -123,8 +137,8 @@ class Online(Rule):
             starts=starts,
         )
 
-    def greedy(self, agent: Agent, obs: Array, draws: Draws) -> Array:
-        return greedy(agent.policy, obs, agent.table, draws.starts)[0]
+    def act(self, agent: Agent, obs: Array, draws: Draws) -> Array:
+        return agent.policy.maximum(obs, agent.table, draws.starts)[0]
 
     def observe(
         self, agent: Agent, transition: Transition, step: Array, draws: Draws
@@ -154,7 +168,7 @@ class Online(Rule):
         """One pass of the loop of Algorithm 1 or 3, on a batch, but for what it leaves deferred."""
         rates = self.schedule.rates(agent.rewards, step - self.warmup_steps)
         backup = _back_up_batch(self.values, agent, batch, draws)
-        points, weights, z = self.update(agent.own, batch, backup, rates)
+        points, weights, z = self.gradient_step(agent.own, batch, backup, rates)
 
         # A seed that stops takes steps of zero, so it keeps its last Q and slows no other lane.
         diverging = (agent.fault == HEALTHY) & _runaway(self.values, agent, backup)
@@ -172,7 +186,7 @@ class Online(Rule):
         agent = agent.replace(
             policy=agent.policy.replace(expansion=f),
             deferred=deferred,
-            own=jnp.where(active, z, agent.own),
+            own=select(active, z, agent.own),
             fault=fault,
             loss_sum=agent.loss_sum + jnp.where(active, 0.5 * jnp.mean(backup.error**2), 0),
             loss_count=agent.loss_count + active,
@@ -180,7 +194,7 @@ class Online(Rule):
         return agent, backup
 
     def warmed(self, agent: Agent) -> Agent:
-        agent = with_expansion(agent, in_order(agent.policy.expansion))
+        agent = agent.with_expansion(in_order(agent.policy.expansion))
         return agent.replace(cache=strips.cut(agent.policy.expansion.root))
 
     def catch_up(self, agent: Agent) -> Agent:
@@ -189,7 +203,7 @@ class Online(Rule):
         def work(carry: tuple[KernelExpansion, Array, Strips]) -> tuple:
             f = catch_up(carry[0], agent.deferred, limit)
             rows = jnp.maximum(extent(carry[0]), extent(f))
-            table = table_of(agent.policy.replace(expansion=f))
+            table = agent.policy.replace(expansion=f).table()
             return f, table, strips.renew(carry[2], f.root, rows)
 
         f, table, cut = when_any(agent.deferred.due, work, (old, agent.table, agent.cache or ()))
@@ -199,13 +213,13 @@ class Online(Rule):
     def catch_up_once(self, agent: Agent) -> Agent:
         limit = self.approximator.max_capacity - self.headroom
         f, deferred = lockstep.trip(agent.policy.expansion, agent.deferred, limit)
-        return with_expansion(agent, f).replace(deferred=deferred)
+        return agent.with_expansion(f).replace(deferred=deferred)
 
-    def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
-        return with_expansion(agent, refresh(agent.policy.expansion, due))
+    def update(self, agent: Agent, step: Array, due: Array) -> Agent:
+        return agent.with_expansion(refresh(agent.policy.expansion, due))
 
 
-def _back_up_batch(values: Values, agent: Agent, batch: Transition, draws: Draws) -> Backup:
+def _back_up_batch(values: QValues, agent: Agent, batch: Transition, draws: Draws) -> Backup:
     def one(t: Transition, uniform: Array) -> Backup:
         return temporal.back_up(values, agent, t, draws.starts, uniform)
 
@@ -216,7 +230,7 @@ def _back_up_batch(values: Values, agent: Agent, batch: Transition, draws: Draws
     return jax.tree.map(lambda x: x[None], backup)
 
 
-def _runaway(values: Values, agent: Agent, backup: Backup) -> Array:
+def _runaway(values: QValues, agent: Agent, backup: Backup) -> Array:
     """Whether Q is far past any return that the rewards so far allow, or is not a number."""
     low, high = agent.rewards.returns(values.discount)
     scale = high - low + jnp.abs(agent.policy.prior)

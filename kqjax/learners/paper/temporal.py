@@ -9,8 +9,7 @@ from jax import Array, lax
 from kqjax.core.settings import POSITIVE, UNIT, Settings, setting
 from kqjax.learners.agent import Agent
 from kqjax.learners.replay import Transition
-from kqjax.learners.values import RewardRange, Values
-from kqjax.policies.policy import greedy
+from kqjax.learners.values import QValues, RewardRange
 from kqjax.rkhs.products import dot
 
 # Of the ranges of lasting and of final rewards. These give about the paper's budgets.
@@ -63,7 +62,7 @@ class Schedule(Settings):
 
 
 def back_up(
-    values: Values, agent: Agent, t: Transition, starts: Array | None, uniform: Array
+    values: QValues, agent: Agent, t: Transition, starts: Array | None, uniform: Array
 ) -> Backup:
     """δ = r + γ max Q(s′, ·) − Q(s, a), for one transition.
 
@@ -71,7 +70,7 @@ def back_up(
     overestimate, and Algorithm 3 diverges on Mountain Car.
     """
     policy, f, search = agent.policy, agent.policy.expansion, agent.policy.search
-    best, value = greedy(policy, t.next_obs, agent.table, starts)
+    best, value = policy.maximum(t.next_obs, agent.table, starts)
     next_action = best
     if values.softmax_sharpness is not None:
         # Remark 1: the gradient is the mean of κ((s′, a′), ·) under the Boltzmann distribution

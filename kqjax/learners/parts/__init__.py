@@ -1,1 +1,1 @@
-"""The pure parts of a round: select rows, build a basis, evaluate, improve, compress."""
+"""The parts of a regression on the buffer: its rows, atoms, basis and metric."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
@@ -15,7 +14,6 @@ from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
 _CANDIDATES = 3  # for each slot
-Kept = tuple[Array, Array]  # points, and flags for those among them that are to be the first atoms
 
 
 class Basis(struct.PyTreeNode):
@@ -77,18 +75,6 @@ def on_atoms(f: KernelExpansion, rows: Rows, regularizer: float | Array) -> Basi
     return factorized(f, *_design(f, rows, lambda i: kernel_row(f, points[i])), rows, regularizer)
 
 
-def candidates_for(
-    rows: Rows, capacity: int, key: Array, kept: Kept | None
-) -> tuple[Array, Array | bool]:
-    """Points to choose atoms from, and flags for those to take first."""
-    points = rows.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
-    if kept is None:
-        return points, False
-    (old, flags), places = kept, slice(0, _CANDIDATES * len(kept[0]), _CANDIDATES)
-    points = points.at[places].set(jnp.where(flags[:, None], old, points[places]))
-    return points, jnp.zeros(len(points), bool).at[places].set(flags)
-
-
 def for_q(
     kernel: Kernel,
     rows: Rows,
@@ -96,11 +82,11 @@ def for_q(
     novelty: float,
     regularizer: float | Array,
     key: Array,
-    kept: Kept | None = None,
 ) -> QBasis:
     """With atoms that are chosen afresh from ``rows``."""
-    t, (candidates, first_ones) = rows.steps, candidates_for(rows, capacity, key, kept)
-    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2), first_ones)
+    t = rows.steps
+    candidates = rows.sample(jax.random.fold_in(key, 1), max(_CANDIDATES * capacity, BLOCK))
+    f = pivots.choose(kernel, candidates, capacity, novelty, jax.random.fold_in(key, 2))
     centers, psi = kernel.embedded_atoms(f.centers)
     z, next_z, own_psi = map(
         ridge.in_blocks, (kernel.embed(t.obs), kernel.embed(t.next_obs), kernel.features(t.action))
@@ -109,12 +95,3 @@ def for_q(
     next_kernel = ridge.map_blocks(lambda x: kernel.radial(x, centers)[0], next_z, rows.used)
     basis = factorized(f, *design, rows, regularizer)
     return QBasis(f, basis.features, basis.inverse, rows.used, next_kernel, psi.T)
-
-
-def coefficients(f: KernelExpansion, obs: Array, used: Array) -> Array:
-    """f(s, ·) as coefficients of ψ, at the first ``used`` rows of ``obs``."""
-    kernel = f.kernel
-    centers, psi = kernel.embedded_atoms(f.centers)
-    z, terms = ridge.in_blocks(kernel.embed(obs)), (psi * f.weights).T
-    blocks = ridge.map_blocks(lambda x: dot(kernel.radial(x, centers)[0], terms), z, used)
-    return blocks.reshape(-1, len(psi))

@@ -9,7 +9,6 @@ from jax import Array, lax
 from kqjax.learners.replay import Buffer, Transition
 from kqjax.rkhs import ridge
 
-_RECENT_SHARE, _RECENT_EPISODES = 8, 5  # the last eighth of the rows, and at least five episodes
 # XLA may compute an observation twice, and differently. These are units of the last place: of its
 # size, and of its range, since the sine of an angle that has wound up has that angle's error.
 _ROUNDING, _PASSED_ON = 8, 256
@@ -105,34 +104,3 @@ class Rows(NamedTuple):
         """Points (s, a), one from each of ``size`` equal stretches."""
         places = (jnp.arange(size) + jax.random.uniform(key, (size,))) / size * self.used
         return self.steps.point[jnp.minimum(places.astype(jnp.int32), self.used - 1)]
-
-    def without_outliers(self, factor: float) -> "Rows":
-        """Drop rows that lie ``factor`` times further out than of late, and cost that much more.
-
-        Where nothing ends an episode early, the first policies can run off by orders of magnitude.
-        The squared errors out there would drown all that matters to a policy that no longer does.
-        """
-        t, filled, index = self.steps, self.filled, jnp.arange(len(self.filled))
-        ends = filled & ~self.linked
-        episodes_ago = (ends.sum() - jnp.cumsum(ends[self.at_times(index)]))[self.times] + ends
-        late = self.times >= self.used - self.used // _RECENT_SHARE
-        recent = filled & (late | (episodes_ago <= _RECENT_EPISODES))
-        low = jnp.min(t.obs, axis=0, where=recent[:, None], initial=jnp.inf)
-        high = jnp.max(t.obs, axis=0, where=recent[:, None], initial=-jnp.inf)
-        far = jnp.any(jnp.abs(2 * t.obs - low - high) > factor * (high - low), axis=1)
-        cost = jnp.max(t.reward, where=filled, initial=-jnp.inf) - t.reward
-        costly = cost > factor * jnp.max(cost, where=recent, initial=0)
-        return self.only(filled & ~(far & costly & ~t.terminal.any()))
-
-    def latest(self, count: Array) -> "Rows":
-        return self.only(self.filled & (self.times >= self.used - count))
-
-    def only(self, kept: Array) -> "Rows":
-        t, index = self.steps, jnp.arange(len(kept))
-        used = kept.sum(dtype=self.used.dtype)
-        source = jnp.searchsorted(jnp.cumsum(kept), index + 1)
-        steps = jax.tree.map(lambda x: x.at[source].get(mode="fill", fill_value=0), t)
-        if self.ranks is None:
-            return Rows(steps, used)
-        times = self.ranks.at[source].get(mode="fill", fill_value=len(index))
-        return Rows(steps, used, jnp.argsort(jnp.argsort(times, stable=True)))

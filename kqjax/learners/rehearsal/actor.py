@@ -4,16 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from kqjax.learners.model.model import unit_scale
 from kqjax.learners.model.network import Frame, Network, adam_direction
-from kqjax.policies.policy import Policy
+from kqjax.policies.actor import Actor
 from kqjax.rkhs import ridge
+from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.domain import CATEGORY, WHOLE, Domain
-from kqjax.rkhs.expansion import assembled
-from kqjax.rkhs.products import dot, inner
+from kqjax.rkhs.products import dot
 
 _DAMPING = 1e-2  # of the natural gradient; with much less, rare states get wild actions
 _VALUE_RIDGE = 1e-4  # a row, where the critic is written into the policy
@@ -30,20 +28,13 @@ def action_of(output: Array, domain: Domain) -> Array:
     soft = jnp.clip(output, -1, 1)
     if not {CATEGORY, WHOLE} & set(domain.kinds):
         return soft
-    middle, half = unit_scale(domain)
+    middle, half = domain.unit_scale
     hard = (domain.snap(middle + half * soft) - middle) / half
     if CATEGORY in domain.kinds:
         hard = jnp.where(domain.hot, domain.encode(domain.decode(output)), hard)
         shares = [jax.nn.softmax(_SHARPNESS * output[..., span]) for span in domain.spans]
         soft = jnp.where(domain.hot, jnp.concatenate(shares, -1), soft)
     return soft + lax.stop_gradient(hard - soft)
-
-
-def code_of(output: Array, domain: Domain) -> Array:
-    """The action as the environment takes it."""
-    (middle, half), unit = unit_scale(domain), action_of(output, domain)
-    code = jnp.where(domain.hot, jnp.round(unit), middle + half * unit)
-    return domain.snap(jnp.clip(code, domain.low, domain.high))
 
 
 def within_limits(gradient: Array, output: Array, domain: Domain) -> Array:
@@ -83,37 +74,22 @@ def ascend(
 
 
 def as_policy(
-    like: Policy, actor: Network, frame: Frame, obs: Array, values: Array, curvature: Array
-) -> Policy:
-    """Q(s, t) = V(s) + c (u(s)·t − ½‖t‖²) less its maximum, for the actor's output u.
-
-    So the greedy action is exactly the actor's. Each of its atoms becomes two: one carries the
-    action, and one the ``values`` at ``obs``, as far as these atoms can fit them.
-    """
-    domain, (atoms, size) = like.actions.domain, actor.centers.shape
-    middle, half = unit_scale(domain)
-    kernel = like.expansion.kernel.with_metric(actor.transform, actor.origin).with_scale(half)
-
-    def terms(level: Array, slope: Array, square: Array) -> Array:
-        """Coefficients of ψ."""
-        squares = [] if domain.discrete else [square * ~domain.hot * jnp.ones_like(slope)]
-        return jnp.concatenate([level, curvature * slope, *squares], axis=1)
-
-    advantage = terms(jnp.zeros((len(obs), 1)), actor(obs), -curvature / 2)
-    level = values - inner(advantage, kernel.features(kernel.vertex(advantage)))
-    moment = dot(level - level.mean(), actor.features(frame, obs)) / len(obs)
-    value = actor.on(actor.origin, actor.transform, actor.centers, outputs=1)
-    value = value.plus(frame, dot(inverse_fisher(actor, frame, obs, _VALUE_RIDGE), moment)[:, None])
-
-    affine = [jnp.concatenate([f.slopes, f.bias[None]]) for f in (value, actor)]
-    trend = terms(affine[0], affine[1], -curvature / 2 * (np.arange(size + 1) == size)[:, None])
-    centers = jnp.concatenate([actor.centers.T, jnp.tile(middle[:, None], atoms)])
-    acting, weights = kernel.toward(centers, curvature * actor.weights)
-    f = assembled(
-        kernel.replace(trend=trend),
-        [acting, centers],
-        [weights, value.weights[:, 0] - weights],
-        [jnp.ones(atoms, bool)] * 2,
-        like.expansion.capacity,
+    like: Actor, actor: Network, frame: Frame, obs: Array, values: Array, curvature: Array
+) -> Actor:
+    """With a Q whose maximum is ``values`` at ``obs``, as far as the actor's atoms can fit them."""
+    domain, flat = like.actions.domain, actor.on(actor.origin, actor.transform, actor.centers, 1)
+    policy = like.replace(
+        network=one_head(actor),
+        critic=one_head(flat),
+        curvature=jnp.full(domain.width, curvature),
+        visited=actor.centers,
     )
-    return like.replace(expansion=f, prior=level.mean())
+    level = values - policy.q_at(jnp.hstack([obs, policy.best(obs)]))
+    moment = dot(level - level.mean(), actor.features(frame, obs)) / len(obs)
+    value = flat.plus(frame, dot(inverse_fisher(actor, frame, obs, _VALUE_RIDGE), moment)[:, None])
+    return policy.replace(critic=one_head(value.replace(bias=value.bias + level.mean())))
+
+
+def one_head(f: Network) -> Additive:
+    parts = (f.transform.T[None], f.embed(f.centers).T[None], f.weights[None], f.slopes.T, f.bias)
+    return Additive(f.origin, *parts, profile="matern")

@@ -15,37 +15,38 @@ from jax import Array
 
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import select
-from kqjax.core.settings import COUNT, POSITIVE, UNIT, setting
+from kqjax.core.settings import COUNT, POSITIVE, UNIT, part, setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
-from kqjax.learners.fitted.metric_rounds import asks_for_a_grid, on_matern
 from kqjax.learners.model import validation
 from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form
 from kqjax.learners.model.regression import linear_fit
 from kqjax.learners.model.validation import Errors
 from kqjax.learners.parts.metric import Shape
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal.actor import as_policy, code_of
+from kqjax.learners.rehearsal.actor import as_policy, one_head
 from kqjax.learners.rehearsal.contest import FAR, Standing, contest
 from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome
 from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective
 from kqjax.learners.rehearsal.world import World
-from kqjax.learners.rounds import InRounds, concluded, evenly_spread, round_key, sizes
-from kqjax.policies.policy import Policy, table_of
-from kqjax.rkhs.domain import CATEGORY, REAL
-from kqjax.rkhs.kernels import KERNELS, Kernel
+from kqjax.learners.rounds import (
+    InRounds,
+    concluded,
+    evenly_spread,
+    for_an_actor,
+    round_key,
+    schedule,
+)
+from kqjax.learners.values import Values
+from kqjax.policies.actor import Actor
+from kqjax.policies.policy import preprocessing
+from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
-# Whoever sets one of these has a regression of Q in mind.
-OF_FITS = (
-    *("prior", "novelty", "relative_budget", "optimism_steps", "pessimism", "forget_beyond"),
-    *("settle_after", "settle_until", "misfit_ridge", "action_gap", "caution"),
-)
 # These, and the defaults, were tuned on Pendulum, InvertedDoublePendulum, cartpole-swingup, and the
 # reactor, tanks, motor and heaters of benchmarks/tasks/plants.py.
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
-_WARMUP = 300, 500  # random steps. The actor's first atoms lie on them, and fewer cover too little
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 _LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.3  # shares that are left at the run's end
 _NOISE_PERIOD, _NOISE_SWING = 50, 0.9  # steps with one size of noise, and how far the size swings
@@ -76,6 +77,9 @@ class Own(NamedTuple):
 
 
 class ModelBased(InRounds):
+    values: Values = part()
+    capacity: int = setting(128, int, "[4, 32768]")  # the actor has half as many atoms
+    regularizer: float = setting(0.1, float, "[0, inf)")  # the critic's
     sweeps: int = setting(25, int, COUNT, traced=True)
     action_step: float = setting(0.25, float, UNIT)
     action_smoothing: float = setting(0.15, float, "[0, inf)")
@@ -86,40 +90,20 @@ class ModelBased(InRounds):
     metric_radius: float = setting(2.0, float, POSITIVE)
 
     usual_rows: ClassVar[int] = 16_000  # the model's few atoms learn little from more
-    if_diverged: ClassVar[str] = "Look for observations or rewards of an enormous size"
-
-    @classmethod
-    def suits(cls, task: Task, given: Mapping[str, Any]) -> bool:
-        is_foreign = any(given.get(name) is not None for name in OF_FITS)
-        # Among discrete actions, a regression of Q does as well or better, and compiles sooner.
-        is_served = set(task.actions.domain.kinds) == {REAL}
-        is_served &= CATEGORY not in task.observations.domain.kinds
-        return is_served and not is_foreign and not asks_for_a_grid(given)
-
-    @classmethod
-    def needs_a_stand_in(cls, changes: Mapping[str, Any]) -> bool:
-        return asks_for_a_grid({k: x for k, x in changes.items() if x not in ("auto", "off")})
+    is_large: ClassVar[bool] = True
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         steps, (least, usual, most) = given["steps"], _HORIZONS
-        period = min(max(steps // _ROUNDS, 100), 250, steps)
         chance = 0.1 if CATEGORY in task.actions.domain.kinds else 0.0  # noise cannot vary a choice
-        rate = given.get("explore_end", chance)
-        own = {name: spec.default for name, spec in ModelBased.specs().items()}
         return (
-            {name: own[name] for name in own.keys() - InRounds.specs().keys()}
-            | super().defaults(task, given)
-            | sizes(task, given, _atoms(task), period)
-            | on_matern(steps)
+            super().defaults(task, given)
+            | schedule(task, given, min(max(steps // _ROUNDS, 100), 250, steps))
+            | for_an_actor({"explore_end": chance, **given})
             | {
+                "capacity": _atoms(task),
                 "discount": 1 - 1 / float(np.clip(task.time_limit or usual, least, most)),
-                "regularizer": 0.1,
                 "fits_a_doubling": 4,
-                "warmup_steps": int(min(np.clip(steps // 10, *_WARMUP), max(steps // 2, 2))),
-                "explore_start": rate,
-                "explore_end": rate,
-                "explore_hold": 8,
             }
         )
 
@@ -128,65 +112,52 @@ class ModelBased(InRounds):
         return {"sweeps": 30}  # a log gets few rounds
 
     def check(self, task: Task, steps: int) -> None:
-        if not KERNELS[self.approximator.kernel].parabolic:
-            raise InputError("the model-based rule needs the matern kernel")
         super().check(task, steps)
-        cure = 'Use rule = "learned-metric"'
         if CATEGORY in task.observations.domain.kinds:
-            raise InputError(f"the model-based rule cannot predict discrete observations. {cure}")
-        if self.values.softmax_sharpness is not None:
-            raise InputError(f"the model-based rule takes no softmax_sharpness. {cure}")
+            raise InputError(
+                "the model-based rule cannot predict discrete observations. "
+                'Use rule = "actor-critic"'
+            )
 
     def idle_settings(self, task: Task) -> dict[str, str]:
-        names = ("prior", "bandwidth", "max_capacity")
-        idle = dict.fromkeys(names, "the model-based rule fits no regression of Q")
-        if task.actions.domain.discrete:
-            idle["action_noise"] = "the actions are discrete"
-        return super().idle_settings(task) | idle
+        return {"action_noise": "the actions are discrete"} if task.actions.domain.discrete else {}
 
-    @property
-    def headroom(self) -> int:
-        return 0
-
-    @property
-    def workspace(self) -> int:
-        return 4 * MOST_ATOMS * (self.rows + 16 * BLOCK) // self.approximator.capacity
-
-    @property
-    def actor_atoms(self) -> int:
-        """Each takes two of the policy's slots."""
-        return self.approximator.capacity // 2
+    def workspace(self, slots: int, held_out: int) -> int:
+        return 4 * MOST_ATOMS * (self.rows + 16 * BLOCK + held_out)
 
     def init(self, task: Task, key: Array) -> Agent:
-        agent, size, width = super().init(task, key), task.obs_size, task.actions.domain.width
+        size, width = task.obs_size, task.actions.domain.width
         learner = self.learner(size, width)
         model, errors = Model.blank(size, width, _atoms(task)), Errors(*jnp.full(2, jnp.nan))
         best = jax.tree.map(jnp.zeros_like, learner.actor)
         standing = Standing.of(learner, best)
+        policy = Actor(
+            **preprocessing(task),
+            network=one_head(best),
+            critic=one_head(best.on(best.origin, best.transform, best.centers, outputs=1)),
+            curvature=jnp.zeros(width),
+            visited=best.centers,
+        )
         own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()), jnp.int32(0))
-        policy = with_a_trend(agent.policy)
-        return agent.replace(own=own, policy=policy, table=table_of(policy))
+        return self.new_agent(policy, own)
 
     def learner(self, size: int, actions: int) -> Learner:
-        atoms = self.actor_atoms
+        atoms = self.capacity // 2
         return Learner.blank(size, actions, atoms, max(atoms_for(size + actions), atoms))
 
     def draw(self, task: Task, keys: Array) -> Array:
         return jax.random.normal(keys[0], (task.actions.domain.width,))
 
-    def calibrate(self, agent: Agent) -> Kernel:
-        return agent.policy.expansion.kernel
-
     def extra_rate(self, agent: Agent) -> Array:
         """A model with few doubts leads nowhere. So a stuck search acts at random, in turns."""
         return agent.own.stuck // 2 % 2
 
-    def greedy(self, agent: Agent, obs: Array, draws: Array) -> Array:
+    def act(self, agent: Agent, obs: Array, draws: Array) -> Array:
         """The newest actor's, under noise of changing size: much informs, and little tests."""
         domain, output = agent.policy.actions.domain, agent.own.standing.learner.actor(obs)
         phase = evenly_spread(agent.buffer.added // _NOISE_PERIOD)
         noise = agent.own.noise * (1 + _NOISE_SWING * (2 * phase - 1)) * draws
-        return code_of(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise), domain)
+        return domain.from_unit(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise))
 
     def report(self, agent: Agent) -> dict[str, Array]:
         own = agent.own
@@ -197,7 +168,7 @@ class ModelBased(InRounds):
             "hidden_state": jnp.any(own.model.dynamics.gain > _HIDDEN),
         }
 
-    def consolidate(self, agent: Agent, step: Array, due: Array) -> Agent:
+    def update(self, agent: Agent, step: Array, due: Array) -> Agent:
         """One round: test the last model, fit the next, rehearse, and keep the better actor."""
         own, domain = agent.own, agent.policy.actions.domain
         rows = in_unit_form(Rows.of(agent.buffer), domain)
@@ -221,7 +192,7 @@ class ModelBased(InRounds):
 
         noise = scale * self.action_noise * _falling(progress, _LAST_NOISE)
         own = Own(own.key, model, step, errors, standing, noise, stuck)
-        sound = jnp.isfinite(policy.prior + policy.expansion.weights.sum())
+        sound = jnp.isfinite(policy.prior + policy.network.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 
     def course(
@@ -241,14 +212,12 @@ class ModelBased(InRounds):
             persistence=_between(_PERSISTENCE, trust),
             stride=None,
             from_the_start=_FROM_THE_START[0],
-            shape=Shape(
-                self.metric_exponent, self.metric_radius / self.approximator.bandwidth_scale
-            ),
+            shape=Shape(self.metric_exponent, self.metric_radius),
             regularizer=self.regularizer,
         )
 
 
-def written(like: Policy, standing: Standing, outcome: Outcome, model: Model) -> Policy:
+def written(like: Actor, standing: Standing, outcome: Outcome, model: Model) -> Actor:
     curvature = jnp.maximum(outcome.curvature, _FLATTEST * model.rewards.spread[0])
     values = standing.learner.critic(outcome.obs)[:, 0]
     return as_policy(like, standing.best, outcome.frame, outcome.obs, values, curvature)
@@ -314,12 +283,6 @@ def _restarted(standing: Standing, key: Array) -> Standing:
     learner = jax.tree.map(jnp.zeros_like, standing.learner)
     bias = jnp.where(jax.random.bernoulli(key, shape=learner.actor.bias.shape), 1.0, -1.0)
     return Standing.of(learner._replace(actor=learner.actor.replace(bias=bias)), standing.best)
-
-
-def with_a_trend(policy: Policy) -> Policy:
-    kernel, size = policy.expansion.kernel, policy.observations.domain.width
-    trend = jnp.zeros((size + 1, len(kernel.features(jnp.asarray(kernel.middle, float)))))
-    return policy.replace(expansion=policy.expansion.replace(kernel=kernel.replace(trend=trend)))
 
 
 def _atoms(task: Task) -> int:

@@ -10,7 +10,6 @@ from kqjax.core.lanes import lane_max
 from kqjax.learners.model.model import softly_clipped
 from kqjax.learners.model.network import Network
 from kqjax.learners.model.validation import LONGEST_STRIDE
-from kqjax.learners.parts.sweeps import returns
 from kqjax.learners.rehearsal.actor import action_of
 from kqjax.learners.rehearsal.world import Place, World
 from kqjax.learners.rounds import evenly_spread
@@ -75,6 +74,15 @@ def imagine(
     gradients, (end, obs, outputs, found, lasts) = jax.grad(first_return, has_aux=True)(0 * noise)
     alive = jnp.cumprod(jnp.concatenate([jnp.ones_like(lasts[:1]), lasts]), axis=0)
     return Rollouts(obs, outputs, jnp.nan_to_num(gradients), found, alive), end
+
+
+def returns(own: Array, carried: Array) -> Array:
+    """yₜ = ownₜ + carriedₜ yₜ₊₁, along the first axis. λ-returns have this form."""
+
+    def earlier(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] + row[1] * later,) * 2
+
+    return lax.scan(earlier, jnp.zeros(own.shape[1:]), (own, carried), reverse=True)[1]
 
 
 def _repeats(onward: Array, stride: Array | int) -> Array:

@@ -50,10 +50,6 @@ class Kernel(struct.PyTreeNode):
         """κ(x, x), as [...] or as one number."""
         return 1
 
-    def trend_at(self, x: Array) -> Array | int:
-        """What an expansion has at x beside its atoms."""
-        return 0
-
     def metric(self, size: int) -> Array:
         """T, such that ``leading`` falls with the length of (s − s′) T, for s of this size."""
         return jnp.diag(1 / self.bandwidth[:size])
@@ -112,7 +108,7 @@ class Kernel(struct.PyTreeNode):
         return g(here), jax.grad(g)(here), jnp.diagonal(jax.hessian(g)(here))
 
     # A parabolic kernel is radial(embed(s), embed(s′)) × ψ(a)·ψ(a′), where ψ holds 1, the action
-    # and its squares. The rules that learn a metric need one.
+    # and its squares. ``estimate`` needs one.
 
     @property
     def actions(self) -> Domain:
@@ -129,9 +125,6 @@ class Kernel(struct.PyTreeNode):
         """The bandwidths of a."""
         return self.bandwidth[-self.actions.width :]
 
-    def with_scale(self, scale: Array | np.ndarray) -> Self:
-        return self.replace(bandwidth=self.bandwidth.at[-self.actions.width :].set(scale))
-
     def with_metric(self, transform: Array, offset: Array) -> Self:
         """The kernel that embeds s as (s − offset) transform."""
         raise NotImplementedError
@@ -143,27 +136,14 @@ class Kernel(struct.PyTreeNode):
         """ψ(a)."""
         raise NotImplementedError
 
-    def atom_features(self, a: Array) -> Array:
-        """ψ(a) of an atom."""
-        return self.features(a)
-
     def vertex(self, coefficients: Array) -> Array:
         """The code a that maximizes ``coefficients`` · ψ(a)."""
         raise NotImplementedError
 
-    def toward(self, centers: Array, slopes: Array, sign: int = 1) -> tuple[Array, Array]:
-        """``centers`` [d, m] moved from the middle of the actions to ±y on their edge.
-
-        Also gives each one's length, such that ``slopes`` [m, q] are length × y in half ranges.
-        """
-        length = jnp.abs(slopes).max(axis=1)
-        y = slopes / jnp.where(length > 0, length, 1)[:, None] * (self.actions.high - self.middle)
-        return centers.at[-slopes.shape[1] :].add(sign * y.T), length
-
     def embedded_atoms(self, centers: Array) -> tuple[Array, Array]:
         """Each center's embedded s, as [p, m], and its ψ(a), as [F, m]."""
         s, a = jnp.split(centers.T, [len(centers) - self.actions.width], axis=1)
-        return self.embed(s).T, self.atom_features(a).T
+        return self.embed(s).T, self.features(a).T
 
     @staticmethod
     def radial(z: Array, centers: Array) -> tuple[Array, Array]:

@@ -4,10 +4,6 @@
 
 Here x is a's distance from the middle of its range, and h half that range, both in bandwidths.
 One-hot coordinates have no square. So one kernel row gives f(s, ·) whole, and with it the maximum.
-
-An actor's expansion also has a trend, which is linear in s, and which alone bends it in a: its
-atoms' ψ(a′) has no squares. The best action is then a clipped sum of kernels and a linear term. A
-trend of zeros counts as none, so that one array can hold policies of both kinds.
 """
 
 import math
@@ -46,7 +42,6 @@ class Matern(Kernel):
     transform: Array  # [p, p] T
     offset: Array  # [p] changes no distance, but saves digits if it lies among the points
     domain: Domain = struct.field(pytree_node=False)
-    trend: Array | None = None  # [p + 1, F] from (s − offset, 1) to coefficients of ψ
 
     most_dimensions: ClassVar[int] = 76
     most_choices: ClassVar[float] = math.inf
@@ -73,7 +68,7 @@ class Matern(Kernel):
         side_by_side = jnp.concatenate([k.transform for k in kernels], axis=1)
         transform = jnp.linalg.qr(side_by_side.T, mode="r").T / math.sqrt(len(kernels))
         offset = jnp.mean(jnp.stack([k.offset for k in kernels]), axis=0)
-        return super().blended(kernels).with_metric(transform, offset).replace(trend=None)
+        return super().blended(kernels).with_metric(transform, offset)
 
     def embed(self, s: Array) -> Array:
         return dot(s - self.offset, self.transform)
@@ -109,22 +104,6 @@ class Matern(Kernel):
         a = domain.snap(jnp.where(curvature < 0, jnp.clip(top, domain.low, domain.high), end))
         return jnp.where(domain.hot, chosen, a) if CATEGORY in domain.kinds else a
 
-    def atom_features(self, a: Array) -> Array:
-        psi = self.features(a)
-        if self.trend is None:
-            return psi
-        return psi.at[..., 1 + self.domain.width :].multiply(~self.trend.any())
-
-    def trend_at(self, x: Array) -> Array | int:
-        if self.trend is None:
-            return 0
-        p = len(self.offset)
-        return jnp.sum(self._trend_terms(x[..., :p]) * self.features(x[..., p:]), -1)
-
-    def _trend_terms(self, s: Array) -> Array:
-        assert self.trend is not None
-        return dot(s - self.offset, self.trend[:-1]) + self.trend[-1]
-
     def __call__(self, x: Array, centers: Array) -> Array:
         p = len(self.offset)
         return self.leading(x[..., :p], centers) * self.trailing(x[..., p:], centers)
@@ -133,10 +112,10 @@ class Matern(Kernel):
         return self.radial(self.embed(s), self.embed(centers[: len(self.offset)].T).T)[0]
 
     def trailing(self, a: Array, centers: Array) -> Array:
-        return dot(self.features(a), self.atom_features(centers[len(self.offset) :].T).T)
+        return dot(self.features(a), self.features(centers[len(self.offset) :].T).T)
 
     def diagonal(self, x: Array) -> Array:
-        return jnp.sum(self.atom_features(x[..., len(self.offset) :]) ** 2, -1)
+        return jnp.sum(self.features(x[..., len(self.offset) :]) ** 2, -1)
 
     def table(self, centers: Array, search: Search | None = None) -> Array:
         """Each center's embedded s, then its ψ(a)."""
@@ -156,7 +135,5 @@ class Matern(Kernel):
     ) -> tuple[Array, Array]:
         row = self.radial(self.embed(s), table[: len(s)])[0]
         coefficients = dot(table[len(s) :], weights * row)
-        if self.trend is not None:
-            coefficients += self._trend_terms(s)
         a = self.vertex(coefficients)
         return a, dot(self.features(a), coefficients)

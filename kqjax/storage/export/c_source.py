@@ -26,7 +26,7 @@ _DECLARATIONS = """\
 #define {NAME}_ACTIONS {actions}
 #define {NAME}_OBSERVATION_NAMES {{{observation_names}}}
 #define {NAME}_ACTION_NAMES {{{action_names}}}
-#define {NAME}_FLASH_BYTES {flash}L
+{sample_time}#define {NAME}_FLASH_BYTES {flash}L
 #define {NAME}_STACK_BYTES {stack}L
 
 #ifdef __cplusplus
@@ -47,9 +47,7 @@ _PROTOTYPES = {
     False: _FAULT
     + """ */
 int {name}_control(const float *observation, float *action);
-
-/* The same, with nothing given back. */
-void {name}_act(const float *observation, float *action);""",
+""",
     True: """\
 #define {NAME}_HAS_MEMORY 1
 typedef struct {{
@@ -70,11 +68,6 @@ int {name}_control(const float *observation, float *action)
 {{
     return control(0, observation, action);
 }}
-
-void {name}_act(const float *observation, float *action)
-{{
-    control(0, observation, action);
-}}
 """,
     True: """\
 void {name}_reset({name}_memory *memory)
@@ -88,15 +81,6 @@ int {name}_control({name}_memory *memory, const float *observation, float *actio
 }}
 """,
 }
-_RENAMING = """\
-/* -DKQJAX_ACT=f renames the functions to f and f_control. */
-#ifdef KQJAX_ACT
-#define KQJAX_JOINED(a, b) a##b
-#define KQJAX_JOIN(a, b) KQJAX_JOINED(a, b)
-#define {name}_control KQJAX_JOIN(KQJAX_ACT, _control)
-#define {name}_act KQJAX_ACT
-#endif
-"""
 _LIMITS = """\
 #include <math.h>
 #include <stdint.h>
@@ -119,11 +103,17 @@ def header(tables: Tables, name: str) -> bytes:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(f"the name '{name}' must be a C identifier: letters, digits and _")
     needs, sizes = footprint(tables), tables.sizes
-    lines = [
-        f" * {vector}[{i}]: {_as_comment(label)}"
-        for vector, labels in tables.names.items()
-        for i, label in enumerate(labels)
-    ]
+    t, seconds, lines = tables.arrays, tables.sample_time, []
+    for i, label in enumerate(tables.names["observation"]):
+        low, high = (t[end][t["source"] == i][0] for end in ("least", "greatest"))
+        lines.append(f" * observation[{i}]: {_as_comment(label)}, sound from {low:g} to {high:g}")
+    ends = (tables.actions.least, tables.actions.greatest, tables.actions.decode(t["fallback"]))
+    for i, label in enumerate(tables.names["action"]):
+        low, high, fallback = (x[i] + t["first_choice"][i] for x in ends)
+        span = f"from {low:g} to {high:g}, and {fallback:g} after a fault"
+        lines.append(f" * action[{i}]: {_as_comment(label)}, {span}")
+    when = f"every {seconds:g} s" if seconds else "at the rate of the steps that it learned from"
+    lines.append(f" * Call it {when}.")
     return _DECLARATIONS.format(
         banner=BANNER,
         needs=needs,
@@ -133,6 +123,7 @@ def header(tables: Tables, name: str) -> bytes:
         actions=sizes["outputs"],
         observation_names=", ".join(map(_as_literal, tables.names["observation"])),
         action_names=", ".join(map(_as_literal, tables.names["action"])),
+        sample_time=f"#define {name.upper()}_SAMPLE_SECONDS {seconds:.6e}f\n" if seconds else "",
         flash=needs.flash,
         stack=needs.stack,
         prototypes=_PROTOTYPES[sizes["memory"] > 0].format(
@@ -154,11 +145,11 @@ def content(tables: Tables, name: str) -> bytes:
         "\n".join([*sizes, ""]),
         _code("support"),
         *(_array(key, values) for key, values in tables.arrays.items()),
-        _code(tables.kernel),
+        _code(tables.law),
         _code("control"),
         _DEFINITIONS[stateful].format(name=name),
     ]
-    return "\n".join(([] if stateful else [_RENAMING.format(name=name)]) + parts).encode("ascii")
+    return "\n".join(parts).encode("ascii")
 
 
 def _code(name: str) -> str:

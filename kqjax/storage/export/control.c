@@ -25,7 +25,8 @@ static int decide(float *memory, const float *observation, float *code)
         }
     }
 #if MEMORY
-    /* The memory holds the last x and its action's code, and counts the calls since then. */
+    /* The memory holds the last x and its action's code, counts the calls since then, and ends
+     * with each set point's sum of errors. */
     float *last = memory, *last_code = memory + INPUTS, *calls = memory + INPUTS + CODES;
     if (*calls > 0 && *calls < HOLD) {
         *calls += 1;
@@ -44,6 +45,13 @@ static int decide(float *memory, const float *observation, float *code)
 #else
     (void)memory;
 #endif
+#if LOOPS
+    float *sums = calls + 1;
+    for (int i = 0; i < LOOPS; i++) {
+        float *wanted = x + INDEX(loop_set_point[i]);
+        *wanted = clip(*wanted, REAL(loop_low[i]), REAL(loop_high[i])) + sums[i];
+    }
+#endif
     best_code(x, code);
     for (int j = 0; j < CODES; j++) {
         if (!is_finite(code[j]))
@@ -60,6 +68,19 @@ static int decide(float *memory, const float *observation, float *code)
         for (int k = 0; k < count; k++)
             part[k] = k == best ? 1.0f : 0.0f;
     }
+#if LOOPS
+    int is_stuck = 1; /* While all actions are at limits, a sum only shrinks. */
+    for (int j = 0; j < CODES; j++) {
+        float near = (REAL(high[j]) - REAL(low[j])) / 1000;
+        is_stuck &= code[j] <= REAL(low[j]) + near || code[j] >= REAL(high[j]) - near;
+    }
+    for (int i = 0; i < LOOPS; i++) {
+        float error = x[INDEX(loop_set_point[i])] - sums[i] - x[INDEX(loop_reading[i])];
+        float step = REAL(loop_rate[i]) * clip(error, -REAL(loop_error[i]), REAL(loop_error[i]));
+        if (!is_stuck || step * sums[i] < 0)
+            sums[i] = clip(sums[i] + step, -REAL(loop_sum[i]), REAL(loop_sum[i]));
+    }
+#endif
 #if MEMORY
     memcpy(last, x, sizeof x);
     memcpy(last_code, code, CODES * sizeof *code);

@@ -3,18 +3,12 @@ static void best_code(const float *x, float *code)
 {
     float z[INPUTS], slope[CODES], curvature[CODES];
     memset(z, 0, sizeof z);
-    for (int j = 0; j < CODES; j++) {
-        slope[j] = REAL(base_slope[j]);
-        curvature[j] = REAL(base_curvature[j]);
-    }
+    memset(slope, 0, sizeof slope);
+    memset(curvature, 0, sizeof curvature);
     for (int i = 0; i < INPUTS; i++) {
         float centered = x[i] - REAL(offset[i]);
         for (int j = 0; j < INPUTS; j++)
             z[j] += centered * REAL(transform[i][j]);
-#if HAS_TREND
-        for (int j = 0; j < CODES; j++)
-            slope[j] += centered * REAL(trend[i][j]);
-#endif
     }
     for (int m = 0; m < ATOMS; m++) {
         float square = 0;
@@ -25,9 +19,7 @@ static void best_code(const float *x, float *code)
         float r = SQRT(square), k = (1 + r) * EXP(-r);
         for (int j = 0; j < CODES; j++) {
             slope[j] += k * REAL(slopes[m][j]);
-#if !HAS_TREND
             curvature[j] += k * REAL(curvatures[m][j]);
-#endif
         }
     }
     for (int j = 0; j < CODES; j++) {

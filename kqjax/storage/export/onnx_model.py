@@ -7,6 +7,7 @@ A second output, ``fault``, tells where the action is the fallback. A policy wit
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 from typing import Any
 
@@ -88,7 +89,11 @@ def content(tables: Tables) -> bytes:
     x, sound = _sensed(g, tables)
     if n["memory"]:
         x = _recalled(g, tables, x)
-    raw = {"gaussian": _gaussian, "matern": _matern}[tables.kernel](g, tables, x)
+    if n["loops"]:
+        wanted = g.clip(g.Gather(x, t["loop_set_point"], axis=1), t["loop_low"], t["loop_high"])
+        places = np.eye(n["inputs"])[t["loop_set_point"]]
+        x = g.Where(places.any(axis=0), g.MatMul(wanted + _remembered(g, tables)[3], places), x)
+    raw = {"actor": _actor, "gaussian": _gaussian, "matern": _matern}[tables.law](g, tables, x)
     sound = g.And(sound, g.everywhere(g.Less(g.Abs(raw), np.inf)))
     spans = [
         (first, first + max(count, 1))
@@ -98,14 +103,12 @@ def content(tables: Tables) -> bytes:
     code = g.Where(tables.actions.hot, code, g.clip(raw, t["low"], t["high"]))
     results = {}
     if n["memory"]:
-        memory, calls = (
-            _Value(g, "memory"),
-            g.part(_Value(g, "memory"), n["memory"] - 1, n["memory"]),
-        )
+        _, _, calls, sums = _remembered(g, tables)
         holding = g.And(g.Greater(calls, 0.0), g.Less(calls, float(n["hold"])))
-        held = memory + np.eye(n["memory"])[-1]
-        memory = g.Where(holding, held, g.Concat(x, code, calls * 0.0 + 1.0, axis=1))
-        code = g.part(memory, n["inputs"], n["memory"] - 1)
+        held = _Value(g, "memory") + np.eye(n["memory"])[n["inputs"] + n["codes"]]
+        sums = _summed(g, tables, x, code) if n["loops"] else sums
+        memory = g.Where(holding, held, g.Concat(x, code, calls * 0.0 + 1.0, sums, axis=1))
+        code = g.part(memory, n["inputs"], n["inputs"] + n["codes"])
         results["next_memory"] = g.Where(sound, memory, 0.0)
     code, columns = g.Where(sound, code, t["fallback"]), []
     for span, count, first in zip(spans, t["count_of"], t["first_choice"], strict=True):
@@ -135,7 +138,8 @@ def content(tables: Tables) -> bytes:
         ir_version=_IR_VERSION,
         opset_imports=[helper.make_opsetid("", _OPSET)],
     )
-    helper.set_model_props(model, {name: json.dumps(x) for name, x in tables.names.items()})
+    about = {**tables.names, "sample_time": tables.sample_time}
+    helper.set_model_props(model, {name: json.dumps(x) for name, x in about.items()})
     return model.SerializeToString()
 
 
@@ -157,6 +161,22 @@ def _sensed(g: _Graph, tables: Tables) -> tuple[_Value, _Value]:
     return inputs, sound
 
 
+def _remembered(g: _Graph, tables: Tables) -> list[_Value]:
+    """The last observation and action, the calls since then, and the sums of errors."""
+    ends = np.cumsum([0, *(tables.sizes[x] for x in ("inputs", "codes")), 1, tables.sizes["loops"]])
+    return [g.part(_Value(g, "memory"), *span) for span in itertools.pairwise(ends)]
+
+
+def _summed(g: _Graph, tables: Tables, x: _Value, code: _Value) -> _Value:
+    t, sums = tables.arrays, _remembered(g, tables)[3]
+    near = (t["high"] - t["low"]) / 1000
+    at_limits = g.Or(g.LessOrEqual(code, t["low"] + near), g.GreaterOrEqual(code, t["high"] - near))
+    wanted, reading = (g.Gather(x, t[f"loop_{name}"], axis=1) for name in ("set_point", "reading"))
+    step = g.clip(wanted - sums - reading, -t["loop_error"], t["loop_error"]) * t["loop_rate"]
+    stays = g.And(g.everywhere(at_limits), g.GreaterOrEqual(step * sums, 0.0))
+    return g.Where(stays, sums, g.clip(sums + step, -t["loop_sum"], t["loop_sum"]))
+
+
 def _recalled(g: _Graph, tables: Tables, now: _Value) -> _Value:
     """The whole observation, from the newest inputs and the memory."""
     n, memory = tables.sizes, _Value(g, "memory")
@@ -164,11 +184,31 @@ def _recalled(g: _Graph, tables: Tables, now: _Value) -> _Value:
     if end == size:
         return now
     changes = g.Concat(now - g.part(memory, 0, size), g.part(memory, size, edge), axis=1)
-    actions = g.Concat(g.part(memory, end, n["memory"] - 1), g.part(memory, edge, end), axis=1)
+    actions = g.Concat(_remembered(g, tables)[1], g.part(memory, edge, end), axis=1)
     past = g.Concat(g.part(changes, 0, edge - size), g.part(actions, 0, end - edge), axis=1)
     at_rest = np.concatenate([np.zeros(edge - size), np.resize(tables.arrays["rest"], end - edge)])
-    started = g.Greater(g.part(memory, n["memory"] - 1, n["memory"]), 0.0)
+    started = g.Greater(_remembered(g, tables)[2], 0.0)
     return g.Concat(now, g.Where(started, past, at_rest), axis=1)
+
+
+def _actor(g: _Graph, tables: Tables, x: _Value) -> _Value:
+    """As in actor.c."""
+    t, n, centered = tables.arrays, tables.sizes, x - tables.arrays["offset"]
+    z = g.Reshape(g.MatMul(centered, t["projections"].T), [-1, n["heads"], n["dimensions"]])
+    heads = np.searchsorted(t["head_ends"], np.arange(n["atoms"]), side="right")
+    offsets = g.Gather(z, heads, axis=1) - t["centers"]
+    square = g.total(offsets * offsets, 2)
+    if n["is_matern"]:
+        r = g.Sqrt(square * 3.0)
+        row = (r + 1.0) * g.Exp(g.Neg(r))
+    else:
+        row = g.Reciprocal(square + 1.0)
+    u = g.MatMul(row, t["weights"]) + g.MatMul(centered, t["slopes"].T) + t["bias"]
+    a = g.clip(
+        (g.Tanh(u) if n["is_squashed"] else u) * t["half"] + t["middle"], t["low"], t["high"]
+    )
+    is_score = g.Or(tables.actions.hot, g.Not(g.Less(g.Abs(u), np.inf)))
+    return g.Where(is_score, u, _snap(g, tables, a))
 
 
 def _matern(g: _Graph, tables: Tables, x: _Value) -> _Value:
@@ -177,11 +217,7 @@ def _matern(g: _Graph, tables: Tables, x: _Value) -> _Value:
     offsets = g.Unsqueeze(g.MatMul(centered, t["transform"]), [1]) - t["centers"]
     r = g.Sqrt(g.total(offsets * offsets, 2))
     row = (r + 1.0) * g.Exp(g.Neg(r))
-    slope = g.MatMul(row, t["slopes"]) + t["base_slope"]
-    if tables.sizes["has_trend"]:
-        slope, curvature = slope + g.MatMul(centered, t["trend"]), g.Identity(t["base_curvature"])
-    else:
-        curvature = g.MatMul(row, t["curvatures"])
+    slope, curvature = g.MatMul(row, t["slopes"]), g.MatMul(row, t["curvatures"])
     top = slope * t["bandwidth"] / (curvature * -2.0) + t["middle"]
     end = g.Where(g.Less(slope, 0.0), t["low"], t["high"])
     end = g.Where(g.Equal(g.Abs(slope) + g.Abs(curvature), 0.0), t["middle"], end)

@@ -2,15 +2,18 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from kqjax.core.errors import InputError
 from kqjax.envs.memory import least_effort
 from kqjax.envs.spaces import first_numbers, inner_bounds
-from kqjax.policies import acting
+from kqjax.policies import acting, integral
+from kqjax.policies.actor import Actor
+from kqjax.policies.greedy_q import GreedyQ
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import Domain
-from kqjax.rkhs.kernels import Gaussian, Matern, name_of
+from kqjax.rkhs.kernels import KERNELS
 from kqjax.rkhs.maximize import CLIMBERS
 
 NUMBER, CHOICE, COSINE, SINE = range(4)  # what an input is of its reading
@@ -21,23 +24,26 @@ Arrays = dict[str, np.ndarray]
 class Tables:
     """A controller takes and gives flat vectors, in which a discrete value is its own number."""
 
-    kernel: str
+    law: str  # the name of its C file: a kernel of Q, or "actor"
     actions: Domain
     names: dict[str, list[str]]
     sizes: dict[str, int]
     arrays: Arrays
+    sample_time: float | None
 
 
 def tables_of(policy: Policy) -> Tables:
-    kernel, domain, memory = policy.expansion.kernel, policy.actions.domain, policy.memory
-    if type(kernel) not in (Matern, Gaussian):
-        raise InputError(f"the {name_of(kernel)} kernel can be saved only as .npz")
-    prepared = acting.prepare(policy)
+    domain, memory, prepared = policy.actions.domain, policy.memory, acting.prepare(policy)
     arrays = _of_readings(policy, prepared) | _of_actions(policy)
-    if isinstance(kernel, Matern):
-        own, sizes = _of_matern(policy, kernel, np.asarray(prepared.table, float))
+    if isinstance(policy, Actor):
+        law, (own, sizes) = "actor", _of_actor(policy)
     else:
-        own, sizes = _of_gaussian(policy)
+        assert isinstance(policy, GreedyQ)
+        law = KERNELS.name(type(policy.expansion.kernel))
+        if law not in KERNELS:
+            raise InputError(f"the {law} kernel can be saved only as .npz")
+        own, sizes = (_of_matern if law == "matern" else _of_gaussian)(policy)
+        own["bandwidth"] = np.asarray(policy.expansion.bandwidth)[-domain.width :]
     arrays |= own
     sizes |= {
         "sensed": len(arrays["source"]),
@@ -47,8 +53,11 @@ def tables_of(policy: Policy) -> Tables:
         "atoms": len(own["centers"]),
         "has_angles": int(bool(memory and memory.angles)),
         "memory": len(acting.at_rest(policy)),
+        "loops": len(policy.loops),
     }
-    if memory and memory.is_stateful:
+    if policy.loops:
+        arrays |= {f"loop_{name}": x for name, x in integral.columns(policy.loops).items()}
+    if memory and sizes["memory"]:
         sizes |= {"changes": memory.changes, "hold": memory.hold}
         arrays["rest"] = least_effort(policy.actions)
     with np.errstate(over="ignore"):
@@ -58,7 +67,7 @@ def tables_of(policy: Policy) -> Tables:
         "observation": policy.readings.labels("observation"),
         "action": policy.actions.labels("action"),
     }
-    return Tables(name_of(kernel), domain, names, sizes, arrays)
+    return Tables(law, domain, names, sizes, arrays, policy.provenance.sample_time)
 
 
 def _of_readings(policy: Policy, prepared: acting.Prepared) -> Arrays:
@@ -91,7 +100,6 @@ def _of_actions(policy: Policy) -> Arrays:
         "first_of": domain.firsts,
         "count_of": np.where(domain.hot[domain.firsts], domain.counts, 0),
         "first_choice": first_numbers(policy.actions),
-        "bandwidth": np.asarray(policy.expansion.bandwidth)[-domain.width :],
     }
 
 
@@ -100,36 +108,44 @@ def _slots(flags: np.ndarray) -> np.ndarray:
     return np.flatnonzero(flags) if flags.any() else np.zeros(1, int)
 
 
-def _of_matern(policy: Policy, kernel: Matern, table: np.ndarray) -> tuple[Arrays, dict[str, int]]:
-    f, size, width = policy.expansion, len(kernel.offset), kernel.domain.width
-
-    def split(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ψ's constant term does not move the maximum. Categories have no curvature."""
-        slopes = terms[:, 1 : 1 + width]
-        return slopes, 0 * slopes if kernel.domain.discrete else terms[:, -width:]
-
-    slopes, curvatures = split((table[size:] * np.asarray(f.weights) * np.asarray(f.live)).T)
-    slots, has_trend = (
-        _slots(np.any(np.c_[slopes, curvatures] != 0, axis=1)),
-        kernel.trend is not None,
-    )
-    trend = split(
-        np.asarray(kernel.trend) if has_trend else np.zeros((size + 1, len(table) - size))
-    )
+def _of_actor(policy: Actor) -> tuple[Arrays, dict[str, int]]:
+    """Only the heads that have atoms, with those atoms in a row."""
+    f = jax.tree.map(np.asarray, policy.network)
+    live = np.asarray(f.live) | (not f.live.any()) & (np.indices(f.live.shape).sum(0) == 0)
+    heads, (middle, half) = live.any(axis=1), policy.actions.domain.unit_scale
     arrays = {
-        "offset": np.asarray(kernel.offset),
-        "transform": np.sqrt(3) * np.asarray(kernel.transform, float),
-        "centers": np.sqrt(3) * table[:size, slots].T,
-        "middle": kernel.middle,
-        "slopes": slopes[slots],
-        "base_slope": trend[0][-1],
-        "base_curvature": trend[1][-1],
+        "offset": f.origin,
+        "projections": f.projections[heads].reshape(-1, len(f.origin)),
+        "head_ends": np.cumsum(live.sum(axis=1))[heads],
+        "centers": f.centers.mT[live],
+        "weights": f.weights[live],
+        "slopes": f.slopes,
+        "bias": f.bias,
+        "middle": middle,
+        "half": half,
     }
-    own = {"trend": trend[0][:-1]} if has_trend else {"curvatures": curvatures[slots]}
-    return arrays | own, {"has_trend": int(has_trend)}
+    flags = {"is_matern": int(f.profile == "matern"), "is_squashed": int(policy.is_squashed)}
+    return arrays, flags | {"heads": int(heads.sum()), "dimensions": f.centers.shape[1]}
 
 
-def _of_gaussian(policy: Policy) -> tuple[Arrays, dict[str, int]]:
+def _of_matern(policy: GreedyQ) -> tuple[Arrays, dict[str, int]]:
+    """ψ's constant term does not move the maximum. Categories have no curvature."""
+    f, size, domain = policy.expansion, policy.observations.domain.width, policy.actions.domain
+    table = np.asarray(policy.table(), float)
+    terms = (table[size:] * np.asarray(f.weights) * np.asarray(f.live)).T
+    slopes, slots = terms[:, 1 : 1 + domain.width], _slots(np.asarray(f.live))
+    arrays = {
+        "offset": np.asarray(f.kernel.offset),  # type: ignore[attr-defined]
+        "transform": np.sqrt(3) * policy.transform(),
+        "centers": np.sqrt(3) * table[:size, slots].T,
+        "middle": f.kernel.middle,
+        "slopes": slopes[slots],
+        "curvatures": (0 * slopes if domain.discrete else terms[:, -domain.width :])[slots],
+    }
+    return arrays, {}
+
+
+def _of_gaussian(policy: GreedyQ) -> tuple[Arrays, dict[str, int]]:
     f, size, search = policy.expansion, policy.observations.domain.width, policy.search
     slots, grid = _slots(np.asarray(f.live)), np.asarray(search.grid)
     points = np.asarray(f.points)[slots]

@@ -1,0 +1,1 @@
+"""The runner of tasks by methods by seeds."""

@@ -1,1 +1,0 @@
-"""The rules that fit Q to the whole buffer by least squares."""

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kqjax.core.errors import TrainingWarning as TrainingWarning
     from kqjax.core.settings import setting as setting
     from kqjax.engines.process import tune_cpu as tune_cpu
+    from kqjax.envs.ode import Plant as Plant
     from kqjax.learners.paper.online import OnlineRule as OnlineRule
     from kqjax.learners.rule import Rule as Rule
     from kqjax.logs.read import read_log as read_log
@@ -44,6 +45,7 @@ _HOMES = {
     "Kernel": "rkhs.kernels.base",
     "KernelExpansion": "rkhs.expansion",
     "OnlineRule": "learners.paper.online",
+    "Plant": "envs.ode",
     "Policy": "policies.policy",
     "Rule": "learners.rule",
     "Run": "runs.run",

@@ -19,6 +19,7 @@ from kqjax.envs.spaces import first_numbers
 from kqjax.policies.actor import Actor
 from kqjax.policies.greedy_q import GreedyQ
 from kqjax.policies.guards import Guard
+from kqjax.policies.integral import Loops
 from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.expansion import from_atoms
 from kqjax.rkhs.kernels import KERNELS
@@ -78,6 +79,11 @@ def of_spaces(kind, name, **more):
     return random_policy(kind, *read_spaces("test", *SPACES[name], 1.0), **more)
 
 
+def with_a_loop(policy):
+    """Reading 0 follows reading 2."""
+    return policy.replace(loops=Loops((0,), (2,), *jnp.array([[-0.5, 0.7, 0.2, 0.3, 0.4]]).T))
+
+
 def readings(policy, count):
     """Flat, as an export takes them."""
     domain = policy.readings.domain
@@ -85,11 +91,11 @@ def readings(policy, count):
     return np.float32(domain.decode(np.asarray(codes)) + first_numbers(policy.readings))
 
 
-def by_python(policy, flat):
+def by_python(policy, flat, present=None):
     """The actions for ``flat`` readings in order, and the faults."""
     seen, done = policy.readings, policy.actions
     flat = flat - first_numbers(seen).astype("f")
-    policy.reset()
+    policy.reset(present)
     if hasattr(seen, "shape"):  # unflatten would clip them to their space
         given = [flat] if policy.memory is None else list(flat)
     else:
@@ -103,11 +109,14 @@ def onnx_runner(policy, folder):
     onnx.checker.check_model(folder / "p.onnx", full_check=True)
     session = onnxruntime.InferenceSession(folder / "p.onnx")
 
-    def run(flat):
+    def run(flat, present=None):
         if len(session.get_inputs()) == 1:
             actions, faults = session.run(["action", "fault"], {"observation": flat})
             return actions, faults[:, 0]
         memory, rows = np.zeros((1, session.get_inputs()[1].shape[1]), "f"), []
+        if present:
+            size = policy.observations.domain.width
+            memory[0, size : size + len(present) + 1] = [*present, -1]
         for x in flat:
             names = ["action", "fault", "next_memory"]
             *row, memory = session.run(names, {"observation": x[None], "memory": memory})
@@ -127,11 +136,13 @@ def c_runner(policy, folder, *flags):
     subprocess.run(command, cwd=folder, check=True)
     library = ctypes.CDLL(str(folder / name))
 
-    def run(flat):
+    def run(flat, present=None):
         actions, memory = np.zeros((len(flat), policy.actions.domain.dimension), "f"), []
         if hasattr(library, "kqjax_reset"):
             memory = [np.full(256, 7, "f").ctypes]
             library.kqjax_reset(*memory)
+        if present:
+            library.kqjax_take_over(*memory, np.float32(present).ctypes)
         pairs = zip(np.ascontiguousarray(flat), actions, strict=True)
         faults = [library.kqjax_control(*memory, x.ctypes, out.ctypes) for x, out in pairs]
         return actions, np.array(faults, bool)

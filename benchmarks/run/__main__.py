@@ -1,9 +1,10 @@
 """Run a suite's tasks by methods by seeds, and remake its table in docs/results.md.
 
-Each case gets a process and a core. Each seed is stored as it ends, and is not run again.
+A task and a method get a process and a core. Each seed is stored as it ends, and is not run again.
 """
 
 import argparse
+import collections
 import functools
 import os
 import subprocess
@@ -11,7 +12,8 @@ import sys
 import warnings
 
 from benchmarks.run import tables
-from benchmarks.run.methods import METHODS, Case
+from benchmarks.run.cases import Case
+from benchmarks.run.methods import METHODS
 from benchmarks.run.store import Store
 from benchmarks.run.suites import SUITES
 from benchmarks.support import common
@@ -33,8 +35,8 @@ def _wanted(store: Store, case: Case, args: argparse.Namespace) -> list[int]:
     return [seed for seed in case.seeds if is_named and seed not in done]
 
 
-def _in_a_process(words: list[str], case: Case, core: int) -> int:
-    commit = METHODS[case.method].commit
+def _in_a_process(words: list[str], method: str, core: int) -> int:
+    commit = METHODS[method].commit
     path = [common.checkout(commit)] if commit else []
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [*path, common.ROOT]))}
     command = common.pinned([sys.executable, "-P", "-m", "benchmarks.run", *words], 1, core)
@@ -49,25 +51,30 @@ def main(words: list[str]) -> int:
     parser.add_argument("--seeds", nargs="+", type=int, help="these, in place of its own")
     parser.add_argument("--again", action="store_true", help="measure stored seeds anew")
     parser.add_argument("--table", action="store_true", help="run nothing: only make the table")
-    parser.add_argument("--case", type=int, help=argparse.SUPPRESS)  # in a process of its own
+    parser.add_argument(
+        "--cases", type=int, nargs="+", help=argparse.SUPPRESS
+    )  # in a process of its own
     args = parser.parse_args(words)
     cases, store = SUITES[args.suite].cases, Store(args.results, args.suite)
     if unknown := set(args.tasks or ()) - {case.task for case in cases}:
         parser.error(f"{args.suite} has no task {', '.join(unknown)}")
-    if args.case is not None:
+    if args.cases:
         common.set_up(1)
         warnings.simplefilter("ignore")
-        case = cases[args.case]
-        for row in METHODS[case.method].train(case, _wanted(store, case, args)):
-            store.add(case, row)
-            figure = row.get("score", row.get("seconds"))
-            print(f"{case.task}, {case.method}, seed {row['seed']}: {figure:.4g}", flush=True)
+        for case in (cases[i] for i in args.cases):
+            for row in METHODS[case.method].train(case, _wanted(store, case, args)):
+                store.add(case, row)
+                figure = row.get("score", row.get("seconds"))
+                print(f"{case.task}, {case.method}, seed {row['seed']}: {figure:.4g}", flush=True)
         return 0
+    shares = collections.defaultdict(list)
+    for i, case in enumerate(cases):
+        if not args.table and _wanted(store, case, args):
+            shares[case.task, case.method, case.steps].append(str(i))
     codes = common.on_each_core(
         [
-            functools.partial(_in_a_process, [*words, f"--case={i}"], case)
-            for i, case in enumerate(cases)
-            if not args.table and _wanted(store, case, args)
+            functools.partial(_in_a_process, [*words, "--cases", *numbers], method)
+            for (_, method, _), numbers in shares.items()
         ]
     )
     print(found := table(store, args.suite))

@@ -9,27 +9,13 @@ import numpy as np
 
 import kqjax
 from benchmarks.baselines.rltools_sac import SAC
+from benchmarks.run import fits
+from benchmarks.run.cases import Case, Row
 from benchmarks.run.tasks import TASKS
 
-Row = dict[str, Any]
 _EVALUATIONS, _EPISODES = 5, 3  # they do not touch training, and are thinned only to save time
 _LOOKS = 20  # at a policy, within a race's budget
 _PEERS_BUDGET = 8  # times kqjax's steps
-
-
-class Case(NamedTuple):
-    task: str
-    steps: int | None = None  # None is the preset's
-    method: str = "kqjax"
-    seeds: range = range(500, 505)  # settings are tuned on seeds below 100
-    goal: float | None = None  # of a race
-    changes: tuple[tuple[str, Any], ...] = ()  # settings, on top of the method's
-
-    @property
-    def key(self) -> Row:
-        """What tells its stored rows from others."""
-        found = {"task": self.task, "steps": self.steps, "method": self.method}
-        return found | {"changes": ", ".join(f"{name}={x}" for name, x in self.changes)}
 
 
 class Method(NamedTuple):
@@ -41,7 +27,9 @@ def _config(case: Case, **settings: Any) -> kqjax.Config:
     if case.steps:
         schedule = {"eval_every": case.steps // _EVALUATIONS, "eval_episodes": _EPISODES}
         settings = {"steps": case.steps} | schedule | settings
-    return kqjax.configure(TASKS[case.task].source, **settings | dict(case.changes))
+    task = TASKS[case.task]
+    source, own = task.arguments() if task.arguments else (task.source, {})
+    return kqjax.configure(source, **own | settings | dict(case.changes))
 
 
 def _rows(case: Case, run: kqjax.Run) -> Iterator[Row]:
@@ -118,6 +106,8 @@ def rounded(value: Any) -> Any:
     """For JSON: five digits, and None for what is not finite."""
     if isinstance(value, list):
         return list(map(rounded, value))
+    if isinstance(value, dict):
+        return {name: rounded(x) for name, x in value.items()}
     if isinstance(value, float):
         return float(f"{value:.5g}") if np.isfinite(value) else None
     return value
@@ -129,4 +119,7 @@ METHODS = {
     "kqjax at f271641": Method(one_by_one, "f271641"),
     "kqjax, racing": Method(racing),
     "RLtools SAC": Method(rltools_sac),
+    "from a log": Method(fits.in_a_loop),
+    "from a simulator": Method(fits.in_a_loop),
+    "fit": Method(fits.judged),
 }

@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from benchmarks.run.methods import Case, Row, rounded
+from benchmarks.run.cases import Case, Row
+from benchmarks.run.methods import rounded
 from benchmarks.support import common
 
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from benchmarks.run import tables
-from benchmarks.run.methods import Case
-from benchmarks.tasks import control_suite, plants
+from benchmarks.run import fits, tables
+from benchmarks.run.cases import Case
+from benchmarks.tasks import control_suite, loops, plants, targets
 
 
 class Suite(NamedTuple):
@@ -85,6 +85,24 @@ SUITES = {
         ]
     ),
     "plants": Suite([Case(name, 3000) for name in plants.PLANTS]),
+    "loops": Suite(
+        [
+            Case(name, 3000, method)
+            for name in ("tank", "oven")
+            for method in ("from a log", "from a simulator")
+        ],
+        tables.loops,
+    ),
+    "targets": Suite([Case(name, 15_000, seeds=range(500, 501)) for name in targets.NAMES]),
+    "verdicts": Suite(
+        [
+            Case(name, None, "fit", range(500, 501), changes=(("logger", logger),))
+            for names, loggers in ((plants.TUNED, fits.LOGGERS), (loops.LOOPS, fits.LOOP_LOGGERS))
+            for name in names
+            for logger in loggers
+        ],
+        tables.verdicts,
+    ),
     "peers": Suite(
         [
             Case(name, steps, method, goal=goal)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 import kqjax
-from benchmarks.run.methods import Case, Row
+from benchmarks.run.cases import Case, Row
 
 Results = dict[Case, list[Row]]
+_LOOP_LIMITS = 1.05, 1.25, 1.25, 0.5, 2, 3
 _STEADY = 0.15  # of the best evaluation's size
 # Order, loss and return, from the table of Koppel, Tolstaya, Stump and Ribeiro.
 _PRINTED = [
@@ -81,6 +82,31 @@ def races(results: Results) -> str:
     means = np.prod(np.reshape(ratios, (-1, 2)), axis=0) ** (1 / max(len(ratios), 1))
     heading = "task, goal; kqjax, s; SAC, s; compiling each, s; times faster; with compilation"
     return _table(heading, [*lines, ["geometric mean", "", "", "", *(f"{x:.1f}" for x in means)]])
+
+
+def loops(results: Results) -> str:
+    def line(case: Case, rows: list[Row]) -> list[Any]:
+        pi, ours = (np.array([list(x[k].values()) for x in rows]) for k in ("pi", "ours"))
+        shown = np.c_[ours[:, :3] / pi[:, :3], 100 * ours[:, 3:]]
+        passed = np.all(shown <= _LOOP_LIMITS, axis=1)
+        return [case.task, case.method, *map(_each, shown.T), f"{passed.sum()} of {len(rows)}"]
+
+    heading = (
+        "plant; made; error over the PI's; at 0.7 of the gain; at 1.3; offset, %; swing, %; "
+        "shortfall, %; within all limits"
+    )
+    return _table(heading, (line(*item) for item in results.items()))
+
+
+def verdicts(results: Results) -> str:
+    rows = [row for found in results.values() for row in found]
+    truths = np.digitize([x["score"] for x in rows], (-0.1, 0, 0.2))
+    said = np.array([x["verdict"] for x in rows])
+    lines = (
+        [name, *np.bincount(truths[said == name], minlength=4)[::-1]]
+        for name in ("better", "same", "worse", "unknown")
+    )
+    return _table("verdict; true gain above 20%; 0 to 20%; -10% to 0; below -10%", lines)
 
 
 def _median(rows: list[Row], name: str, digits: int) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 import kqjax
 from benchmarks.support import common, yardsticks
-from benchmarks.tasks import control_suite, plants
+from benchmarks.tasks import control_suite, plants, targets
 
 Controller = Callable[[Any], Any]  # from a batch of observations to their actions
 _pendulum = jax.jit(yardsticks.pendulum_returns)
@@ -19,6 +19,7 @@ _pendulum = jax.jit(yardsticks.pendulum_returns)
 class Task(NamedTuple):
     source: Any
     score: Callable[[Any], float]
+    arguments: Callable[[], tuple[Any, dict[str, Any]]] | None = None  # if the source takes more
 
 
 def _own(source: Any, episodes: int) -> Task:
@@ -93,6 +94,10 @@ TASKS: dict[str, Task] = {
         for x in (*control_suite.TASKS, *control_suite.SET_ASIDE)
     },
     **{x: Task(make, functools.partial(_over_the_pi, x)) for x, make in plants.PLANTS.items()},
+    **{
+        x: Task(x, functools.partial(targets.score, x), functools.partial(targets.arguments, x))
+        for x in targets.NAMES
+    },
     **{
         f"playground:{x}": _own(f"playground:{x}", 5)
         for x in ("CartpoleBalance", "CartpoleSwingup")

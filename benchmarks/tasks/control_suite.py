@@ -8,11 +8,6 @@ import numpy as np
 
 TASKS = ("cartpole-swingup", "pendulum-swingup", "finger-spin", "walker-walk")
 SET_ASIDE = ("cheetah-run", "ball_in_cup-catch", "reacher-easy", "finger-turn_easy")  # not tuned on
-    "cheetah-run",
-    "ball_in_cup-catch",
-    "reacher-easy",
-    "finger-turn_easy",
-)  # never tuned on
 _TICKS = 1000
 
 

@@ -50,7 +50,7 @@ def fit(args: argparse.Namespace) -> None:
     out = _unused_folder(args.file[0]) if args.out is None else args.out
     folder, settings = FitFolder(out), flags.settings(args.set)
     folder.refuse_if_taken(args.overwrite)
-    wishes = {name: getattr(args, name) for name in ("memory", "hold", "angles")}
+    wishes = {name: getattr(args, name) for name in ("memory", "hold", "angles", "robustness")}
     policy = kqjax.fit(_read_log(args), out=out, overwrite=args.overwrite, **wishes | settings)
     print(f"What matters:\n{policy.metric}")
     tables.print_fit(folder.report())
@@ -162,9 +162,21 @@ def _set_up_for_a_log(args: argparse.Namespace) -> None:
 def _read_log(args: argparse.Namespace) -> Any:
     names = ("observations", "actions", "reward", "effort", "moves", "episode", "time", "terminal")
     options = {name: getattr(args, name) for name in (*names, "encoding", "decimal")}
+    if args.limits:
+        options["action_space"] = _box(flags.ranges(args.limits), args.actions or [])
     log = kqjax.read_log(args.file, track=args.track and flags.set_points(args.track), **options)
     print(log)
     return log
+
+
+def _box(limits: dict[str, Any], actions: list[str]) -> Any:
+    import gymnasium
+    import numpy as np
+
+    pairs = [limits.get(name) for name in actions]
+    if len(limits) != len(pairs) or not all(np.shape(x) == (2,) and x[0] < x[1] for x in pairs):  # type: ignore[index, arg-type]
+        raise InputError(f"--limits needs COL=LOW,HIGH for each of: {', '.join(actions)}")
+    return gymnasium.spaces.Box(*np.array(pairs, np.float32).T)
 
 
 def _list_columns(args: argparse.Namespace) -> bool:

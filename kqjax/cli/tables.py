@@ -8,6 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from kqjax.offline import loop_report
 from kqjax.offline.verdict import Verdict
 from kqjax.runs.estimate import Estimate
 from kqjax.runs.run import Run
@@ -36,6 +37,10 @@ def print_run(run: Run, folder: str) -> None:
     )
     if summary["choice"]:
         print(f"About the rule: {summary['choice']}.")
+    for row in summary["results"][:_MOST_ROWS]:
+        if said := row["tracking"]:
+            print(f"Seed {row['seed']}'s controller {'; '.join(said['chosen'])}.")
+            print(loop_report.in_words(said["loops"]))
     for line in summary["advice"]:
         print(f"advice: {line}")
     steps = [row["eval_steps"] for row in summary["results"] if row["eval_steps"]]
@@ -99,6 +104,8 @@ def print_fit(report: dict[str, Any]) -> None:
         print(f"The controller takes, in this order: {', '.join(report['inputs'])}.")
         for choice in report["chosen"]:
             print(f"It {choice}.")
+        if report.get("loops"):
+            print(loop_report.in_words(report["loops"]))
         print(f"Verdict: {Verdict(**report['verdict'])}.")
 
 

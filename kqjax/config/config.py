@@ -21,6 +21,7 @@ class Course(Settings):
     steps: int = setting(100_000, int, COUNT)
     eval_every: int = setting(5000, int, COUNT)
     checkpoint_seconds: int = setting(30, int, COUNT_OR_ZERO)
+    robustness: float = setting(1.0, float, "[0, 1]")  # with track
 
 
 def specs(rule: str) -> dict[str, Spec]:
@@ -76,10 +77,15 @@ class Config:
         raise AttributeError(f"a Config does not change. Use kqjax.configure(config, {name}=...)")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Config) and vars(self) == vars(other)
+        return isinstance(other, Config) and (self._own, self.varied) == (other._own, other.varied)
 
     def __hash__(self) -> int:
-        return hash(tuple(x for name, x in vars(self).items() if name != "varied"))
+        return hash(self._own)
+
+    @property
+    def _own(self) -> tuple[Any, ...]:
+        """The settings of other rules change nothing."""
+        return tuple(vars(self)[name] for name in ("task", *specs(self.rule)))
 
     def __repr__(self) -> str:
         shown = (f"{name}={vars(self)[name]!r}" for name in ("task", *specs(self.rule)))

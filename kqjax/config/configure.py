@@ -15,6 +15,7 @@ from kqjax.core.text import read_toml
 from kqjax.envs import lookup
 from kqjax.envs.task import Task
 from kqjax.learners import AUTO, RULES
+from kqjax.learners.rounds import InRounds
 
 # The configs that were made here, and not by `Config.replace`.
 _CHECKED: weakref.WeakValueDictionary[int, Config] = weakref.WeakValueDictionary()
@@ -68,6 +69,7 @@ def assemble(source: Any, overrides: dict[str, Any]) -> tuple[Config, dict[str, 
             given.pop("warmup_steps", None)  # a default, for a longer run
     for name, value in overrides.items():
         both_tables = isinstance(value, dict) and isinstance(given.get(name), dict)
+        both_tables &= name != "track"
         given[name] = {**given[name], **value} if both_tables else value
     if "env" not in given:
         raise InputError(f'{source} names no environment. Add a line such as env = "Pendulum-v1"')
@@ -84,6 +86,8 @@ def from_settings(given: dict[str, Any], task: Task | None = None, chosen: Any =
     config = Config(task, chosen, **unused.defaults(task, parsed) | parsed)
     if rule == AUTO:
         refuse_others(parsed, specs(AUTO))
+    if task.tracked and not isinstance(config.plan.rule, InRounds):
+        raise InputError(f"track needs a rule that keeps its steps, which {rule} does not")
     config.plan.rule.check(task, config.steps)
     _CHECKED[id(config)] = config
     return config

@@ -6,7 +6,7 @@ from typing import Any
 
 from kqjax.core.errors import InputError
 
-_TABLES = ("env_params", "train_env_params")
+_TABLES = ("env_params", "train_env_params", "track")
 
 
 def value(text: str) -> Any:

@@ -14,6 +14,7 @@ def reasons(config: Config) -> dict[str, str]:
     """Each setting that has no effect under ``config``, and why."""
     plan, own = config.plan, specs(config.rule)
     found = plan.rule.idle_settings(config.task) | plan.exploration.idle_settings()
+    found |= {} if config.task.tracked else {"robustness": "nothing is tracked"}
     foreign = f"the {config.rule} rule has no such setting"
     return found | {name: foreign for name in known_specs() if name not in own}
 

@@ -1,6 +1,7 @@
 """From a name, a factory or an object to a ``Task``."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import importlib
@@ -18,11 +19,12 @@ from kqjax.core.imports import import_without
 from kqjax.core.settings import number
 from kqjax.envs import registered
 from kqjax.envs.memory import Memory
+from kqjax.envs.ode import Plant
 from kqjax.envs.sources import SOURCES, brax_env
 from kqjax.envs.sources.origin import Origin
 from kqjax.envs.task import MOST_OBSERVATIONS, Task
 
-KEYS = ("env", "env_params", "train_env_params", "action_limit", "memory")
+KEYS = ("env", "env_params", "train_env_params", "action_limit", "memory", "track")
 GYMNASIUM = "gymnasium:"
 OBJECT = "<object> "  # stands in a saved config for an environment that has no name to find it by
 _NAMED: dict[Any, tuple[Any, Task]] = {}
@@ -34,6 +36,7 @@ def make_task(
     train_env_params: Any = None,
     action_limit: Any = 1.0,
     memory: Any = 0,
+    track: Any = None,
 ) -> Task:
     """The task for an id, a ``module:Name``, a factory, an environment, or gymnax's pair."""
     if isinstance(env, tuple) and len(env) == 2:
@@ -45,6 +48,8 @@ def make_task(
         "action_limit": number("action_limit", action_limit, float, "(0, inf)"),
         "memory": number("memory", memory, int, f"[0, {MOST_OBSERVATIONS}]"),
     }
+    if track is not None:
+        options["track"] = _tracked(track)
     if not isinstance(env, str):
         kind = env if _is_factory(env) else type(getattr(env, "unwrapped", env))
         name = getattr(kind, "__name__", "factory")
@@ -62,6 +67,16 @@ def make_task(
             del _NAMED[next(iter(_NAMED))]
         _NAMED[key] = found, _from_found(found, Origin(description))
     return _NAMED[key][1]
+
+
+def _tracked(track: Any) -> dict[str, int]:
+    """With text for keys, as a file has them."""
+    if not isinstance(track, dict) or not all(str(x).isdecimal() for x in track):
+        raise InputError(
+            "track must give the number of a set point for the number of each observation that "
+            f"follows one, such as {{0: 1}}, not {track!r}"
+        )
+    return {str(k): number(f"track[{k}]", x, int, "[0, inf)") for k, x in track.items()}
 
 
 def known_ids() -> list[str]:
@@ -174,6 +189,10 @@ def _from_object(env: Any, origin: Origin) -> Task:
             env = make()
         except Exception as error:
             raise InputError(f"cannot make {origin.name}: {first_line(error)}") from error
+    if isinstance(env, Plant):
+        own = {"track": _tracked(env.track)} if env.track else {}
+        make = origin.make or functools.partial(copy.deepcopy, env)
+        origin = dataclasses.replace(origin, description=own | origin.description, make=make)
     for adapt in SOURCES:
         if task := adapt(env, origin):
             past = origin.description["memory"]

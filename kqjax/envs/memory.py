@@ -27,6 +27,7 @@ class Memory:
     angles: tuple[int, ...] = ()  # which readings are angles
     turns: tuple[float, ...] = ()  # a full turn of each, in its own unit
     hold: int = 1  # an action lasts for this many readings, and only the first of them is used
+    usual: tuple[float, ...] = ()  # the action that is assumed before an episode, if not the least
 
     def __post_init__(self) -> None:
         if CATEGORY in self.readings.domain.kinds:
@@ -40,6 +41,10 @@ class Memory:
     def plain(self) -> np.ndarray:
         """The readings that are not angles."""
         return np.setdiff1d(np.arange(self.readings.domain.width), self.angles)
+
+    @property
+    def rest(self) -> np.ndarray:
+        return np.array(self.usual) if self.usual else least_effort(self.actions)
 
     @property
     def radians(self) -> np.ndarray:
@@ -75,12 +80,14 @@ class Memory:
         both = xp.concatenate([obs[..., :count], xp.arctan2(sin, cos) / self.radians], -1)
         return both[..., np.argsort([*self.plain, *self.angles])]
 
-    def begin(self, reading: Any, xp: Any) -> Any:
-        """An episode's first observation: as if the plant had been at rest, and left alone."""
+    def begin(self, reading: Any, xp: Any, action: Any = None) -> Any:
+        """An episode's first observation: as if the plant had been at rest, under ``action``."""
         now = self.present(reading, xp)
-        rest = np.tile(least_effort(self.actions), self.past_actions)
-        past = np.concatenate([np.zeros(self.changes * self.present_size), rest]).astype(now.dtype)
-        return xp.concatenate([now, xp.broadcast_to(past, now.shape[:-1] + past.shape)], -1)
+        action = self.rest if action is None else action
+        held = xp.broadcast_to(action, now.shape[:-1] + action.shape[-1:]).astype(now.dtype)
+        return xp.concatenate(
+            [now, *[xp.zeros_like(now)] * self.changes, *[held] * self.past_actions], -1
+        )
 
     def advance(self, obs: Any, action: Any, reading: Any, xp: Any) -> Any:
         """The observation after ``obs``, when ``action`` has led to ``reading``."""
@@ -101,9 +108,8 @@ class Memory:
         if described is None:
             return None
         spaces = {name: from_description(described[name]) for name in ("readings", "actions")}
-        return cls(
-            **{**described, **spaces, **{x: tuple(described[x]) for x in ("angles", "turns")}}
-        )
+        lists = {x: tuple(described.get(x, ())) for x in ("angles", "turns", "usual")}
+        return cls(**{**described, **spaces, **lists})
 
 
 def least_effort(actions: Space) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, Self
 from kqjax.core.errors import InputError, suggest
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Space
+from kqjax.rkhs.domain import REAL
 
 MOST_OBSERVATIONS, MOST_ACTIONS = 64, 12  # dimensions; a category counts as one
 _WIDEST_OBSERVATION, _MOST_CHOICES = 256, 32
@@ -43,6 +44,21 @@ class Task:
                 f"{self.name} has a choice of {max(done.counts)} actions. The limit is "
                 f"{_MOST_CHOICES}. If they have an order, use an integer Box"
             )
+
+        if self.tracked and not self.memory:
+            places = [i for pair in self.tracked.items() for i in pair]
+            if max(places) >= seen.dimension or len(set(places)) < len(places):
+                raise InputError(
+                    f"track must name each observation at most once, by a number from 0 to "
+                    f"{seen.dimension - 1}, not {self.tracked}"
+                )
+            if {*seen.kinds, *done.kinds} != {REAL}:
+                raise InputError("track needs observations and actions that are all real numbers")
+
+    @property
+    def tracked(self) -> dict[int, int]:
+        """The set point that each of these readings is to follow."""
+        return {int(k): x for k, x in self.description.get("track", {}).items()}
 
     def __repr__(self) -> str:
         return f"Task({self.name})"

@@ -43,16 +43,21 @@ class Goal:
         self, reading: Any, action: Any, move: Any, xp: Any, others: Mapping[str, Any] | None = None
     ) -> Any:
         """``move`` is the action less the one before. ``others`` are the formula's columns."""
-        both, half = xp.concatenate([reading, action], -1), np.array(self.half_ranges)
-        cost = self.effort * (action / half) ** 2 + self.moves * (move / half) ** 2
-        reward = -xp.sum(cost, -1)
-        for x in self.tracked:
-            error = reading[..., x.reading] - reading[..., x.set_point]
-            reward -= ((wrapped(error, x.turn) if x.turn else error) / x.scale) ** 2
+        both = xp.concatenate([reading, action], -1)
+        reward = -xp.sum(self.terms(reading, action, move, xp) ** 2, -1)
         if self.formula:
             named = {name: both[..., place] for name, place in self.places}
             reward += self.formula({**(others or {}), **named}, xp)
         return reward
+
+    def terms(self, reading: Any, action: Any, move: Any, xp: Any) -> Any:
+        """Those that are squared, along the last axis."""
+        half = np.array(self.half_ranges)
+        found = [self.effort**0.5 * action / half, self.moves**0.5 * move / half]
+        for x in self.tracked:
+            error = (reading[..., x.reading] - reading[..., x.set_point])[..., None]
+            found.append((wrapped(error, x.turn) if x.turn else error) / x.scale)
+        return xp.concatenate(found, -1)
 
     def with_angles(self, turns: Mapping[int, float]) -> "Goal":
         """The error of an angle is taken the short way round, and in radians."""

@@ -128,8 +128,7 @@ def _round(
 
 def _blind_to_changes(policy: Actor, world: Plant) -> Actor:
     """Rehearsal never saw a set point's change as anything but 0, so it must have no effect."""
-    changes = set(world.setting.given) - set(world.setting.set_points)
-    keep = ~np.isin(np.arange(policy.observations.domain.width), list(changes))
+    keep = world.setting.without_changes(np.ones(policy.observations.domain.width))
 
     def blind(f: Additive) -> Additive:
         return f.replace(projections=f.projections * keep, slopes=f.slopes * keep)

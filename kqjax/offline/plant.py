@@ -26,6 +26,8 @@ from kqjax.rkhs.products import dot
 
 _FITS = 14  # each goes on tuning the metrics of the one before
 _EVENNESS = 2.0  # a good logger's cost lies in a few transients, which the model must not pass over
+_ECHO = 0.02  # of its variance: an observation of which the actions leave less only repeats them
+_PLAINLY = 0.5  # the action counts as a cause of the reward if it cuts the error to this share
 _AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points
 # A squared error pulls ever less near the set point, and leaves an offset. So rehearsal takes the
 # root of a tracking cost, which has the same best steady state. It is rounded off within this.
@@ -42,6 +44,7 @@ class Setting(NamedTuple):
     given: tuple[int, ...]  # those, and the coordinates of their changes
     drawn: tuple[int, ...]  # the set points, then other readings with no effect on the plant
     first_numbers: tuple[float, ...]  # the log's number for each action's choice 0
+    can_end: bool = True
 
     @classmethod
     def of(
@@ -65,11 +68,13 @@ class Setting(NamedTuple):
         """``obs`` with zeros for the set points, which the plant knows nothing of."""
         return obs * ~np.isin(np.arange(obs.shape[-1]), self.given)
 
+    def without_changes(self, obs: Any) -> Any:
+        """A controller does not use the changes of its set points."""
+        return obs * ~np.isin(np.arange(obs.shape[-1]), self.given[len(self.set_points) :])
+
     def rows(self, steps: Steps, at_least: int = 0) -> Rows:
-        """With actions in unit form. A controller does not use the changes of its set points."""
-        changes = list(set(self.given) - set(self.set_points))
-        obs, next_obs = steps.obs.copy(), steps.next_obs.copy()
-        obs[:, changes] = next_obs[:, changes] = 0
+        """With actions in unit form."""
+        obs, next_obs = map(self.without_changes, (steps.obs, steps.next_obs))
         return in_unit_form(steps._replace(obs=obs, next_obs=next_obs).rows(at_least), self.actions)
 
     def plant_rows(self, rows: Rows) -> Rows:
@@ -153,11 +158,48 @@ def blank(setting: Setting, size: int) -> Model:
     return model._replace(causes=model.causes.at[places].set(0))
 
 
-def fitted(setting: Setting, model: Model, rows: Rows, is_curved: bool, fits: int = _FITS) -> Model:
+def fitted(
+    setting: Setting, model: Model, rows: Rows, is_curved: bool, fits: int = _FITS, pays: Any = None
+) -> Model:
+    """Unless ``pays`` is given, the reward may depend on what it did in ``model``."""
+    if pays is None:
+        pays = model.reward.network.transform.any(axis=1) | ~model.reward.network.transform.any()
     for number in range(fits):
-        key = jax.random.key(number)
-        model = _fit(model, setting.plant_rows(rows), key, is_curved, _EVENNESS)[0]
+        key, own = jax.random.key(number), setting.plant_rows(rows)
+        model = _fit(model, own, key, is_curved, _EVENNESS, True, 1, jnp.asarray(pays, float))[0]
     return model
+
+
+def first_fit(setting: Setting, rows: Rows, is_curved: bool) -> Model:
+    """The reward is put down to the observations, unless it plainly depends on the action too.
+
+    A logger pushes hard when it is far off. A model that blames the push for the cost teaches a
+    controller to rest, and a second model of the same log agrees with it.
+    """
+    t = jax.tree.map(lambda x: np.asarray(x)[: rows.used], rows.steps)
+    model = blank(setting, t.obs.shape[1])
+    if setting.goal:
+        return fitted(setting, model, rows, is_curved)
+    recent = np.hstack([np.roll(t.action, lag, axis=0) for lag in range(3)])
+    recent, after = (x - x.mean(axis=0, dtype=float) for x in (recent, t.next_obs))
+    left = after - recent @ np.linalg.lstsq(recent, after)[0]
+    is_own = left.var(axis=0) >= _ECHO * after.var(axis=0)
+    pays = np.r_[is_own, np.zeros(t.action.shape[1]), is_own]
+    model = fitted(setting, model, rows, is_curved, pays=pays)
+    free = fitted(setting, model, rows, is_curved, _FITS // 2, np.ones(len(pays)))
+
+    def error(x: Model) -> float:
+        gaps = np.abs(_rewards(x, t.obs, t.action, t.next_obs) - t.reward)
+        return gaps[t.terminal == bool(x.pays_at_the_end)].sum()
+
+    return free if error(free) < _PLAINLY * error(model) else model
+
+
+def without_kernels(model: Model) -> Model:
+    """The same model, if its dynamics are linear, and many times quicker."""
+    f = model.dynamics.network
+    f = f.replace(centers=f.centers[:1], weights=f.weights[:1])
+    return model._replace(dynamics=model.dynamics._replace(network=f))
 
 
 def _coordinates(memory: Memory | None, readings: Sequence[int]) -> list[int]:
@@ -168,7 +210,7 @@ def _coordinates(memory: Memory | None, readings: Sequence[int]) -> list[int]:
     return [start + int(np.searchsorted(memory.plain, i)) for start in starts for i in readings]
 
 
-_fit = plainly_jitted(models.fit)
+_fit, _rewards = plainly_jitted(models.fit), jax.jit(Model.lasting_reward)
 
 
 @functools.partial(plainly_jitted, static_argnums=0)

@@ -11,10 +11,12 @@ from kqjax.learners.parts.rows import Rows
 from kqjax.logs.log import Log
 
 _ROW_UNIT = 1024  # so that logs of a similar length share their compiled programs
-_HELD_OUT = 5  # one stretch in so many
+# A log's stretches are dealt to five folds. One gives the verdict, and has no part in any choice.
+FOLDS, FOR_CHOOSING, FOR_THE_VERDICT = 5, 0, 2
 _STRETCHES, _FEWEST_STRETCHES = 50, 10  # that a log is cut into
-_STRETCH = 32  # steps, where the log is long enough
+_STRETCH = 128  # steps, where the log is long enough
 _THINNED_STRETCH = 100
+_GUESSED = 2  # with no more past actions, a run's first steps are worth more than they mislead
 
 
 class Steps(NamedTuple):
@@ -26,9 +28,16 @@ class Steps(NamedTuple):
     next_obs: np.ndarray
     terminal: np.ndarray
     row: np.ndarray  # of the log, at which each begins
+    fold: np.ndarray  # −1 for none: the step reaches from one into another, or its past is unknown
 
     def where(self, chosen: np.ndarray) -> "Steps":
         return Steps(*(x[chosen] for x in self))
+
+    def within(self, *folds: int) -> "Steps":
+        return self.where(np.isin(self.fold, folds))
+
+    def without(self, *folds: int) -> "Steps":
+        return self.where(~np.isin(self.fold, [*folds, -1]))
 
     def transitions(self) -> replay.Transition:
         floats = (jnp.asarray(x, float) for x in self[:4])
@@ -58,9 +67,9 @@ def of_log(log: Log, most: int) -> Steps:
     obs, next_obs = (
         readings.encode(x[rows] * 1.0) for x in (log.observations, log.next_observations)
     )
-    return Steps(
-        obs, actions.encode(action, np), log.rewards[rows], next_obs, log.terminated[rows], rows
-    )
+    parts = (obs, actions.encode(action, np), log.rewards[rows], next_obs, log.terminated[rows])
+    steps = Steps(*parts, rows, 0 * rows)
+    return steps._replace(fold=_folds(steps))
 
 
 def linked(steps: Steps) -> np.ndarray:
@@ -72,6 +81,12 @@ def linked(steps: Steps) -> np.ndarray:
 def runs(steps: Steps) -> np.ndarray:
     """The number of each step's unbroken run."""
     return np.cumsum(~np.roll(linked(steps), 1)) - 1
+
+
+def ages(steps: Steps) -> np.ndarray:
+    """How many steps of its run come before each."""
+    run = runs(steps)
+    return np.arange(len(run)) - np.searchsorted(run, run)
 
 
 def held(steps: Steps, hold: int) -> Steps:
@@ -96,6 +111,7 @@ def held(steps: Steps, hold: int) -> Steps:
         steps.next_obs[last],
         steps.terminal[last],
         steps.row[first],
+        np.where(steps.fold[first] == steps.fold[last], steps.fold[first], -1),
     )
 
 
@@ -108,22 +124,16 @@ def remembered(steps: Steps, memory: Memory | None) -> Steps:
     for _ in range(max(memory.changes, memory.past_actions)):  # each reaches one step further back
         before = np.roll(memory.advance(obs, steps.action, steps.next_obs, np), 1, axis=0)
         obs = np.where(goes_on, before, obs)
-    return steps._replace(obs=obs, next_obs=memory.advance(obs, steps.action, steps.next_obs, np))
+    # What came before a run is a guess. A wrong one would hide a dead time from the whole fit.
+    is_guessed = (ages(steps) < memory.past_actions) & (memory.past_actions > _GUESSED)
+    after = memory.advance(obs, steps.action, steps.next_obs, np)
+    return steps._replace(obs=obs, next_obs=after, fold=np.where(is_guessed, -1, steps.fold))
 
 
-def held_out(steps: Steps, hold: int, fold: int = 2) -> np.ndarray:
-    """Which of a log's own steps are kept from a fit: whole runs, if there are enough of them."""
+def _folds(steps: Steps) -> np.ndarray:
+    """Of whole runs, if there are enough of them."""
     count, run = len(steps.row), runs(steps)
-    length = max(count // _STRETCHES, min(count // _FEWEST_STRETCHES, _STRETCH * hold), 1)
+    length = max(count // _STRETCHES, min(count // _FEWEST_STRETCHES, _STRETCH), 1)
     if run[-1] + 1 >= _FEWEST_STRETCHES:
-        return run // max(round(length * (run[-1] + 1) / count), 1) % _HELD_OUT == fold
-    return np.arange(count) // length % _HELD_OUT == fold
-
-
-def split(steps: Steps, memory: Memory | None, fold: int = 2) -> tuple[Steps, Steps]:
-    """The steps to fit to, and those to test on. None reaches from one part into the other."""
-    hold = memory.hold if memory else 1
-    out, seen = held_out(steps, hold, fold), remembered(steps, memory)
-    first = np.searchsorted(steps.row, seen.row)
-    last = np.minimum(first + hold - 1, len(out) - 1)
-    return seen.where(~out[first] & ~out[last]), seen.where(out[first] & out[last])
+        return run // max(round(length * (run[-1] + 1) / count), 1) % FOLDS
+    return np.arange(count) // length % FOLDS

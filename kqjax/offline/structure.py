@@ -14,10 +14,10 @@ from kqjax.envs.memory import Memory
 from kqjax.envs.task import MOST_OBSERVATIONS, Task
 from kqjax.logs import screening
 from kqjax.offline import stretches
-from kqjax.offline.stretches import Steps
+from kqjax.offline.stretches import FOR_THE_VERDICT, Steps
 
 # Past changes of the readings, and past actions, from the simplest on.
-_PASTS = ((0, 0), (1, 1), (0, 2), (2, 2), (0, 4), (1, 4), (1, 8))
+_PASTS = ((0, 0), (1, 1), (0, 2), (2, 2), (0, 4), (1, 4), (1, 8), (4, 8), (4, 16))
 WORTH_ADVICE = 0.03  # the error from which on a richer candidate is worth telling of
 _WORTHWHILE = 0.75  # a richer candidate must cut the error to this share
 _NEGLIGIBLE = 0.01  # of the readings' spread: an error that needs no cutting
@@ -25,8 +25,11 @@ _MOVED = (
     0.5  # of the readings' variance: the plant's pace is the time that they take to move so far
 )
 _STEPS_A_PACE = 16, 8  # the fastest and the slowest rate of control that are tried
+# A loop's margins rest on the fast part of the response, which shows little in the error. And its
+# rollouts are long. So where set points are tracked, these take the place of those above.
+_LOOP_WORTHWHILE, _LOOP_NEGLIGIBLE, _LOOP_STEPS_A_PACE = 0.9, 0.002, 40
 _SLOW = 24  # rows: under this pace, every row gets an action of its own
-_ATOMS, _STARTS, _FOLDS, _MOST_ROWS = 100, 100, (0, 2, 4), 4000
+_ATOMS, _STARTS, _FOLDS, _MOST_ROWS = 100, 100, (0, 1, 3), 4000
 _LINEAR_RIDGE, _KERNEL_RIDGE = 1e-6, 1e-5  # a row
 _STANDING = 0.9  # the share of steps in which a reading stands still, if it is a setting
 _CAUSAL = 3  # times the error must grow without such a reading, for it to count as a cause
@@ -49,33 +52,38 @@ class Structure(NamedTuple):
 
 
 def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) -> Structure:
-    steps = steps.where(np.arange(len(steps.row)) < _MOST_ROWS)
+    whole = steps.where(np.arange(len(steps.row)) < _MOST_ROWS)  # unbroken, for the memory
+    # A set point foretells what the logger will do, and so would pass for a cause of what follows.
+    whole = _only(whole, ~np.isin(np.arange(whole.obs.shape[1]), set_points))
+    steps = whole.without(FOR_THE_VERDICT)
     moving = np.mean(steps.obs == steps.next_obs, axis=0) < _STANDING
     own = np.setdiff1d(np.flatnonzero(moving), set_points)
     plain = Memory(task.observations, task.actions)
     angles = _wrapping(steps, own) if wishes.angles is None else _stated(steps, wishes.angles)
     pace = _pace(steps, own, angles)
-    span, scores = max(2 * pace, 10), {}
+    is_a_loop = len(set_points) > 0 and not angles
+    worthwhile, negligible = (_WORTHWHILE, _NEGLIGIBLE)
+    if is_a_loop:
+        worthwhile, negligible = _LOOP_WORTHWHILE, _LOOP_NEGLIGIBLE
+    span, scores = max(pace if is_a_loop else 2 * pace, 10), {}
 
     def errors(memory: Memory, judged: np.ndarray = own) -> tuple[float, float]:
         key = (memory, judged.tobytes())
         if key not in scores:
-            scores[key] = _errors(steps, memory, own, judged, span)
+            scores[key] = _errors(whole, memory, own, judged, span)
         return scores[key]
 
     def best(candidates: list[Memory], judged: np.ndarray = own) -> Memory:
         chosen = candidates[0]
         for other in candidates[1:]:
             bar = min(errors(chosen, judged))
-            if bar > _NEGLIGIBLE and min(errors(other, judged)) < _WORTHWHILE * bar:
+            if bar > negligible and min(errors(other, judged)) < worthwhile * bar:
                 chosen = other
         return chosen
 
-    holds = (
-        [pace // n for n in _STEPS_A_PACE]
-        if pace >= _SLOW and not task.actions.domain.hot.any()
-        else [1]
-    )
+    holds = [1]
+    if pace >= _SLOW and not task.actions.domain.hot.any():
+        holds = [pace // n or 1 for n in ([_LOOP_STEPS_A_PACE] if is_a_loop else _STEPS_A_PACE)]
     holds = holds if wishes.hold is None else [wishes.hold]
     found = _with_angles(dataclasses.replace(plain, hold=holds[-1]), angles)
     for i in own if wishes.angles is None and len(own) > 1 else ():
@@ -83,13 +91,14 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) 
             found = best([found, _with_angles(found, {i: 2 * np.pi})], own[own != i])
     pasts = _PASTS if wishes.memory is None else [(wishes.memory, wishes.memory)]
     richer = [dataclasses.replace(found, changes=n, past_actions=m) for n, m in pasts]
-    found = best(richer[:1] + [x for x in richer[1:] if x.space.shape[0] <= MOST_OBSERVATIONS])
+    fitting = [x for x in richer[1:] if x.space.shape[0] <= MOST_OBSERVATIONS]
+    found = best(richer[:1] + [x for x in fitting if x.past_actions <= _longest_past(whole)])
     found = best([dataclasses.replace(found, hold=hold) for hold in holds])
     linear, curved = errors(found)
     is_curved = curved < _WORTHWHILE * linear or not len(own)
-    # A set point foretells what the logger will do, and so passes for a cause of what follows.
+    # So may any reading that mostly stands still.
     standing = np.setdiff1d(np.flatnonzero(~moving), [*set_points, *found.angles])
-    blind = steps._replace(obs=steps.obs * moving, next_obs=steps.next_obs * moving)
+    blind = _only(whole, moving)
     without = min(_errors(blind, found, own, own, span)) if len(standing) and len(own) else np.inf
     inert = (
         tuple(standing.tolist())
@@ -97,6 +106,16 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) 
         else ()
     )
     return Structure(None if found == plain else found, is_curved, min(linear, curved), inert)
+
+
+def _longest_past(steps: Steps) -> int:
+    """That leaves most of a run to learn from."""
+    run = stretches.runs(steps)
+    return int(min(np.median(np.bincount(run)[run]) // 4, _PASTS[-1][1]))
+
+
+def _only(steps: Steps, kept: np.ndarray) -> Steps:
+    return steps._replace(obs=steps.obs * kept, next_obs=steps.next_obs * kept)
 
 
 def in_words(memory: Memory | None) -> list[str]:
@@ -155,9 +174,11 @@ def _errors(
     steps: Steps, memory: Memory, own: np.ndarray, judged: np.ndarray, span: int
 ) -> tuple[float, float]:
     """The linear and the kernel model's mean error over ``span`` rows, in the readings' spread."""
-    spread, found = steps.obs.std(axis=0)[judged], []
+    spread, found = steps.without(FOR_THE_VERDICT).obs.std(axis=0)[judged], []
+    seen = stretches.remembered(steps, memory)
+    is_late = stretches.ages(seen) >= _longest_past(steps) // memory.hold  # alike for all pasts
     for fold in _FOLDS:
-        fitted, tested = stretches.split(steps, memory, fold)
+        fitted, tested = seen.without(fold, FOR_THE_VERDICT), seen.where(is_late).within(fold)
         if min(len(fitted.row), len(tested.row)) > 1 and len(judged):
             paths = [
                 _open_loop(fitted, tested, memory, own, curved, span) for curved in (False, True)

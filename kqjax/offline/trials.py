@@ -16,9 +16,15 @@ from kqjax.offline.plant import Plant
 from kqjax.offline.stretches import Steps
 from kqjax.policies import integral
 from kqjax.policies.policy import Policy
+from kqjax.rkhs.domain import REAL
 
 STRETCHES, LONGEST = 64, 200  # of a trial: at most so many, of so many steps
 DRIFT_STEPS = 50  # over which the model is tested
+# An observation is given from outside if the actions move it by less than the model misses it, and
+# by less than this share of its spread.
+_MOVED = 0.1
+# How a real plant differs from its model. Loads are in half ranges of an action, delays in rows.
+GAIN, LOAD, DELAY = 1.45, 0.25, 2.5
 
 
 class Course(NamedTuple):
@@ -51,9 +57,45 @@ class Trial(NamedTuple):
     actions: Array  # codes
     rewards: Array  # expected ones, so lower where the episode may have ended
     doubt: Array
+    own: Any = None  # the policy's own actions, before any nudge
+    sums: Any = None  # of its loops
+    alive: Any = None  # the chance that the episode has lasted
 
     def returns(self, course: Course) -> np.ndarray:
         return np.nansum(np.asarray(self.rewards, float), axis=0)[: course.size]
+
+
+class Variation(NamedTuple):
+    """How each of a trial's plants differs from the model. Arrays start with [stretches]."""
+
+    gain: Any  # on each action, about its mean in the log
+    load: Any  # added to each action
+    delay: Any  # in decisions, so between two of them if an action is held
+    set_points: Any  # [stretches, 2, n] for each half of the trial. NaN keeps the logged ones
+
+    @classmethod
+    def none(cls, world: Plant) -> "Variation":
+        ones = np.ones((STRETCHES, world.setting.actions.width))
+        wanted = np.full((STRETCHES, 2, len(world.setting.set_points)), np.nan)
+        return cls(ones, 0 * ones, np.zeros(STRETCHES), wanted)
+
+    @classmethod
+    def drawn(cls, world: Plant, rng: np.random.Generator, size: float = 1.0) -> "Variation":
+        """Each kind of change is made to half of the plants, independently."""
+
+        def draw(like: np.ndarray) -> np.ndarray:
+            return size * rng.uniform(-1, 1, like.shape) * (rng.random(like.shape) < 0.5)
+
+        none, memory = cls.none(world), world.setting.memory
+        delay = DELAY * np.sqrt(size * np.abs(draw(none.delay))) / (memory.hold if memory else 1)
+        return cls(GAIN ** draw(none.gain), LOAD * draw(none.load), delay, none.set_points)
+
+
+class Nudges(NamedTuple):
+    """The plant gets ``share`` of a policy's action, plus these, in half ranges."""
+
+    added: Any  # [steps, stretches, actions]
+    share: Any = 1.0
 
 
 def _cut(trial: Trial, lengths: Array) -> Trial:
@@ -63,31 +105,67 @@ def _cut(trial: Trial, lengths: Array) -> Trial:
     )
 
 
-def closed_loop(world: Plant, policy: Policy, course: Course) -> Trial:
+def closed_loop(
+    world: Plant,
+    policy: Policy,
+    course: Course,
+    variation: Variation | None = None,
+    nudges: Nudges | None = None,
+) -> Trial:
     """``policy`` in the model, under the residuals and the set points of each stretch."""
-    rates = np.array([x.rate for x in policy.loops])  # traced, so that all rates share a program
-    plain = policy.replace(loops=tuple(x._replace(rate=1.0) for x in policy.loops))
-    return _closed_loop(world, plain, course, rates)
+    variation = variation or Variation.none(world)
+    nudges = nudges or Nudges(np.zeros((LONGEST, *variation.load.shape)))
+    return _closed_loop(world, policy, course, variation, nudges)
 
 
 @plainly_jitted
-def _closed_loop(world: Plant, policy: Policy, course: Course, rates: Array) -> Trial:
-    domain, table = world.setting.actions, policy.table()
+def _closed_loop(world: Plant, policy: Policy, course: Course, *changes: Any) -> Trial:
+    return _cut(rollout(world, policy, course.starts, *changes), course.horizons)
 
-    def step(carry: tuple[Place, Array, Array], number: Array) -> tuple[tuple, Trial]:
-        place, alive, sums = carry
-        obs = integral.shifted(policy.loops, sums, place.obs)
-        code = jax.vmap(lambda x: policy.best(x, table))(obs)
-        is_stuck = integral.is_stuck(code, domain.low, domain.high)
-        sums = integral.summed(policy.loops, sums, obs, is_stuck, rates)
-        action = (code - domain.unit_scale[0]) / domain.unit_scale[1]
+
+def rollout(
+    world: Plant, policy: Policy, starts: Array, variation: Variation, nudges: Nudges
+) -> Trial:
+    """The policy remembers the actions that it asked for, not those that the plant got."""
+    setting, table, loops, first = world.setting, policy.table(), policy.loops, _at(world, starts)
+    domain, memory, t = setting.actions, setting.memory, world.rows.steps
+    (middle, half), places = domain.unit_scale, np.array(setting.set_points, int)
+    usual = jnp.mean(t.action, axis=0, where=world.rows.filled[:, None])
+    shares = jnp.maximum(1 - jnp.abs(variation.delay - jnp.arange(int(DELAY) + 2)[:, None]), 0)
+
+    def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Trial]:
+        (place, alive, seen, sums, pipe), (number, added) = carry, inputs
+        wanted = variation.set_points[:, 2 * number // LONGEST]
+        wanted = jnp.where(jnp.isnan(wanted), place.obs[:, places], wanted)
+        place = place._replace(obs=place.obs.at[:, places].set(wanted))
+        seen = seen.at[:, places].set(wanted)
+        obs = loops.shifted(sums, seen) if loops else seen
+        code = own = jax.vmap(lambda x: policy.best(x, table))(obs)
+        if set(domain.kinds) == {REAL}:
+            code = middle + nudges.share * (own - middle) + half * added
+            code = jnp.clip(code, domain.low, domain.high)
+        if loops:
+            sums = loops.summed(sums, obs, integral.is_stuck(code, domain.low, domain.high))
+        pipe = jnp.concatenate([((code - middle) / half)[None], pipe[:-1]])
+        late = jnp.sum(shares[..., None] * pipe, axis=0)
+        action = late + (variation.gain - 1) * (late - usual) + variation.load
         after, doubt = world.step(place, action, evenly_spread(place.row + number))
-        reward, lasts, _ = world.payoff(place, action, after.obs)
-        trial = Trial(place.obs, code, alive * reward, doubt * (alive > 0.5))
-        return (after, alive * lasts, sums), trial
+        reward, lasts, of_reward = world.payoff(place, action, after.obs)
+        if memory:  # the model's own account of the past need not agree with its readings
+            reading = memory.reading(after.obs, jnp)
+            exact = memory.advance(place.obs, middle + half * action, reading, jnp)
+            after = after._replace(obs=setting.without_changes(exact))
+            seen = setting.without_changes(memory.advance(seen, code, reading, jnp))
+        else:
+            seen = after.obs
+        doubt = jnp.maximum(doubt, of_reward) * (alive > 0.5)
+        trial = Trial(place.obs, code, alive * reward, doubt, own, sums, alive)
+        return (after, alive * lasts, seen, sums, pipe), trial
 
-    start = (_at(world, course.starts), jnp.ones(STRETCHES), jnp.zeros((STRETCHES, len(rates))))
-    return _cut(lax.scan(step, start, jnp.arange(LONGEST))[1], course.horizons)
+    before = t.action[starts - ~world.rows.firsts[starts]]
+    sums, pipe = jnp.zeros((STRETCHES, integral.count(loops))), jnp.stack([before] * len(shares))
+    start = (first, jnp.ones(STRETCHES), first.obs, sums, pipe)
+    return lax.scan(step, start, (jnp.arange(LONGEST), nudges.added))[1]
 
 
 @plainly_jitted
@@ -95,7 +173,8 @@ def as_logged(world: Plant, course: Course) -> tuple[Trial, Array, Array]:
     """The stretches themselves, the model's open-loop prediction of them, and its error.
 
     The error is the median over stretches and observations, in the observations' standard
-    deviations, after ``DRIFT_STEPS`` or at a stretch's end.
+    deviations, after ``DRIFT_STEPS`` or at a stretch's end. Those that the actions do not move,
+    such as the weather, do not count: a trial replays them.
     """
     t, (middle, half) = world.rows.steps, world.setting.actions.unit_scale
     rows = jnp.minimum(course.starts + jnp.arange(LONGEST)[:, None], world.rows.used - 1)
@@ -104,16 +183,25 @@ def as_logged(world: Plant, course: Course) -> tuple[Trial, Array, Array]:
         stated = world.payoff(_at(world, rows), t.action[rows], t.next_obs[rows])[0]
         rewards = jnp.where(t.terminal[rows], rewards, stated)
     logged = Trial(t.obs[rows], middle + half * t.action[rows], rewards, 0 * rewards)
-    own, count = world.setting.plant_rows(world.rows), STRETCHES
-    everywhere = jnp.arange(2 * count) * world.rows.used // (2 * count)
-    paths, at = validation.open_loop(world.model, own, jnp.r_[course.starts, everywhere], LONGEST)
-    gaps = (
-        jnp.abs(paths - own.steps.next_obs[at])[DRIFT_STEPS - 1, count:] / world.model.states.spread
+    own, count, model = world.setting.plant_rows(world.rows), STRETCHES, world.model
+    starts = jnp.r_[course.starts, jnp.arange(2 * count) * own.used // (2 * count)]
+
+    def under(actions: Array) -> tuple[Array, Array]:
+        changed = own._replace(steps=own.steps._replace(action=actions))
+        return validation.open_loop(model, changed, starts, LONGEST)
+
+    others = t.action[(jnp.arange(len(t.action)) + own.used // 2) % own.used]
+    (paths, elsewhere), (at, _) = lax.map(under, jnp.stack([t.action, others]))
+    gaps, effects = (
+        jnp.median(jnp.abs(paths - x)[DRIFT_STEPS - 1, count:] / model.states.spread, axis=0)
+        for x in (own.steps.next_obs[at], elsewhere)
     )
-    varying = world.model.states.high > world.model.states.low
-    error = jnp.nanquantile(
-        jnp.where(varying, jnp.median(gaps, axis=0), jnp.nan), 0.5, method="higher"
-    )
+    memory = world.setting.memory
+    counts = model.states.high > model.states.low
+    counts &= np.arange(len(counts)) < (memory.present_size if memory else np.inf)
+    is_moved = counts & (effects >= jnp.minimum(_MOVED, gaps))
+    counts = jnp.where(is_moved.any(), is_moved, counts)
+    error = jnp.nanquantile(jnp.where(counts, gaps, jnp.nan), 0.5, method="higher")
     predicted = jnp.concatenate([own.steps.obs[course.starts][None], paths[:-1, :count]])
     return _cut(logged, course.lengths), predicted, error
 

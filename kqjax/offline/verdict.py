@@ -18,7 +18,7 @@ _FEWEST_STEPS = 20  # held out
 class Verdict:
     outcome: str
     gain: float | None = None  # the share of the logger's return, or cost, that is won
-    logger_return: float | None = None  # the mean over the held-out stretches
+    logger_return: float | None = None  # the mean over the held-out stretches, without its dither
     policy_return: float | None = None  # the same in the model, by the less favourable of two
     model_error: float | None = None
     stretches: int = 0
@@ -45,6 +45,7 @@ class Evidence(NamedTuple):
     steps: int  # held out
     reward_error: float = 0.0  # the learned reward's mean absolute one, summed over a stretch
     fails_late: bool = False  # whether episodes terminate after more steps than a stretch has
+    varied: float = 0.0  # the gain over the logger where the plant's gain, delay and load vary
 
     @property
     def slack(self) -> float:
@@ -55,7 +56,9 @@ class Evidence(NamedTuple):
 def gains(logger: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each model, the mean gain over the logger and its standard error, as shares."""
     shares = (policy - logger) / max(abs(logger.mean()), 1e-30)
-    return shares.mean(axis=1), shares.std(axis=1) / np.sqrt(max(len(logger) - 1, 1))
+    # As for any ratio: a stretch with more at stake is expected to gain more.
+    gain, stakes = shares.mean(axis=1), np.abs(logger) / max(np.abs(logger).mean(), 1e-30)
+    return gain, (shares - gain[:, None] * stakes).std(axis=1) / np.sqrt(max(len(logger) - 1, 1))
 
 
 def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdict:
@@ -73,6 +76,11 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
         reasons.append(
             "the controller acts where the log has not been. Log with noise or steps added to the "
             "actions, and around the states that you want to hold"
+        )
+    if evidence.varied < -2 * _ALIKE and gain.min() > -_ALIKE:
+        reasons.append(
+            f"it does {-evidence.varied:.0%} worse than the logger where the plant's gain, delay "
+            "or load differ from the log's. Try it with care"
         )
     low, high = np.min(gain - _SURE * spread) - slack, np.max(gain + _SURE * spread)
     is_level = low > -2 * _ALIKE and gain.min() < 2 * _ALIKE

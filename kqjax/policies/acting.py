@@ -56,16 +56,31 @@ def fallback(policy: Policy) -> np.ndarray:
     return np.clip(code.astype(np.float32), *inner_bounds(domain.low, domain.high, np.float32))
 
 
+def _sizes(policy: Policy) -> list[int]:
+    """Of the memory's parts: the last observation and action, the calls since, sums and offsets.
+
+    The calls are 0 at an episode's start, or −1 if the action is one that is being taken over.
+    The offsets from the actor's own action then make the first one the same, and fade.
+    """
+    codes, loops = policy.actions.domain.width, integral.count(policy.loops)
+    return [policy.observations.domain.width, codes, 1, loops, codes * bool(loops)]
+
+
 def at_rest(policy: Policy) -> np.ndarray:
-    """The memory at an episode's start: the last observation, action, count and sums, all zero."""
+    """The memory at an episode's start."""
     stateful = policy.memory is not None and (policy.memory.is_stateful or policy.loops)
-    size = policy.observations.domain.width + policy.actions.domain.width + 1 + len(policy.loops)
-    return np.zeros(size if stateful else 0, policy.seen.dtype)
+    return np.zeros(sum(_sizes(policy)) if stateful else 0, policy.seen.dtype)
+
+
+def taking_over(policy: Policy, code: np.ndarray) -> np.ndarray:
+    """The memory with which a policy that has loops goes on from this action."""
+    state, size = at_rest(policy), policy.observations.domain.width
+    state[size : size + len(code) + 1] = [*code, -1]
+    return state
 
 
 def _parts(policy: Policy, state: Array) -> list[Array]:
-    sizes = [policy.observations.domain.width, policy.actions.domain.width, 1]
-    return jnp.split(state, np.cumsum(sizes), -1)
+    return jnp.split(state, np.cumsum(_sizes(policy)[:-1]), -1)
 
 
 def observation(policy: Policy, state: Array, reading: Array) -> Array:
@@ -75,13 +90,12 @@ def observation(policy: Policy, state: Array, reading: Array) -> Array:
         return reading
     if not len(state):
         return memory.begin(reading, jnp)
-    last, action, count, sums = _parts(
+    last, action, count, sums, _ = _parts(
         policy, jnp.broadcast_to(state, reading.shape[:-1] + state.shape)
     )
-    obs = jnp.where(
-        count > 0, memory.advance(last, action, reading, jnp), memory.begin(reading, jnp)
-    )
-    return integral.shifted(policy.loops, sums, obs)
+    first = memory.begin(reading, jnp, jnp.where(count < 0, action, memory.rest))
+    obs = jnp.where(count > 0, memory.advance(last, action, reading, jnp), first)
+    return policy.loops.shifted(sums, obs) if policy.loops else obs
 
 
 def is_fault(policy: Policy, prepared: Prepared, reading: Array) -> Array:
@@ -97,12 +111,14 @@ def act(policy: Policy, prepared: Prepared, state: Array, reading: Array) -> tup
     fault, obs = is_fault(policy, prepared, reading), observation(policy, state, reading)
     code = policy.best(obs, prepared.table)
     if policy.memory and len(state):
-        (*_, count, sums), domain = _parts(policy, state), policy.actions.domain
-        is_stuck = integral.is_stuck(code, domain.low, domain.high)
-        sums = integral.summed(policy.loops, sums, obs, is_stuck)
-        decided = jnp.concatenate([obs, code, jnp.ones(1), sums])
+        (_, last, count, sums, offsets), domain = _parts(policy, state), policy.actions.domain
+        if loops := policy.loops:
+            offsets = jnp.where(count < 0, last - code, offsets * (1 - loops.rate.mean()))
+            code = jnp.clip(code + offsets, *inner_bounds(domain.low, domain.high, np.float32))
+            sums = loops.summed(sums, obs, integral.is_stuck(code, domain.low, domain.high))
+        decided = jnp.concatenate([obs, code, jnp.ones(1), sums, offsets])
         held = jnp.asarray(state).at[len(obs) + len(code)].add(1)
-        state = jnp.where(count % policy.memory.hold == 0, decided, held)
+        state = jnp.where((count > 0) & (count < policy.memory.hold), held, decided)
         code = _parts(policy, state)[1]
     fault |= ~jnp.isfinite(code).all()
     return jnp.where(fault, fallback(policy), code), jnp.where(fault, 0, state)

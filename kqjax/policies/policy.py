@@ -19,7 +19,7 @@ from kqjax.envs.task import Task
 from kqjax.policies import acting, checking, guards
 from kqjax.policies.explanation import Explanation, Metric, Terms, explained, metric_of
 from kqjax.policies.guards import Guard
-from kqjax.policies.integral import Loop
+from kqjax.policies.integral import Loops
 from kqjax.rkhs.domain import CATEGORY, REAL
 
 
@@ -44,7 +44,7 @@ class Policy(struct.PyTreeNode, kw_only=True):
     actions: Space = struct.field(pytree_node=False)
     memory: Memory | None = struct.field(pytree_node=False, default=None)
     guard: Guard = struct.field(pytree_node=False, default=Guard())
-    loops: tuple[Loop, ...] = struct.field(pytree_node=False, default=())  # these need a memory
+    loops: Loops | None = None  # these need a memory
     provenance: Provenance = struct.field(pytree_node=False, default=Provenance())
 
     if TYPE_CHECKING:
@@ -98,9 +98,24 @@ class Policy(struct.PyTreeNode, kw_only=True):
             return space.decode(code)
         return space.decode(np.asarray(code), np)  # Gymnasium's other spaces insist on their dtype
 
-    def reset(self) -> None:
-        """Start an episode. A policy without memory has nothing to forget."""
+    def reset(self, action: Any = None) -> None:
+        """Start an episode. A policy without memory has nothing to forget.
+
+        Args:
+            action: the actuator's present value, which a policy that tracks then goes on from.
+
+        Raises:
+            InputError: for an ``action`` that is not finite, or if the policy does not track.
+        """
         vars(self).pop("_remembered", None)
+        if action is None:
+            return
+        if not self.loops:
+            raise InputError("only a policy that tracks a set point can take over an action")
+        code, width = np.ravel(np.asarray(action, float)), self.actions.domain.width
+        if len(code) != width or not np.isfinite(code).all():
+            raise InputError(f"the action must be {width} finite number(s), not {action!r}")
+        vars(self)["_remembered"] = acting.taking_over(self, code)
 
     def is_fault(self, obs: Any) -> Array:
         """Whether an observation, or each of a batch, is not finite or lies out of all range.

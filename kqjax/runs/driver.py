@@ -23,9 +23,10 @@ from kqjax.engines.device import DeviceEngine
 from kqjax.engines.engine import Engine, Work
 from kqjax.engines.host import HostEngine
 from kqjax.envs import lookup
+from kqjax.envs.ode import Plant
 from kqjax.envs.task import DeviceTask
 from kqjax.learners import AUTO
-from kqjax.runs import choice, jobs
+from kqjax.runs import choice, jobs, tracked
 from kqjax.runs.report import progress, summary
 from kqjax.storage import policy_file
 from kqjax.storage.checkpoint import Record
@@ -54,6 +55,8 @@ def note_settings(record: Record, config: Config) -> None:
     names = {name: record.settings[name] for name in lookup.KEYS if name in record.settings}
     record.settings, record.chosen = plain_values(config) | names, sorted(config.chosen)
     made = jax.eval_shape(lambda: config.plan.rule.init(config.task, jnp.zeros(2, jnp.uint32)))
+    if isinstance(env := getattr(config.task, "env", None), Plant):
+        record.sample_time = env.sample_time
     record.spaces = policy_file.describe(made.policy)
 
 
@@ -112,7 +115,7 @@ def drive(
         due = target % config.eval_every == 0 or target == config.steps
         if due:
             _add_report(record, engine.report(), target, seconds("train_seconds"))
-        record.step = target
+        record.step, record.controllers, record.loops = target, {}, []
         if target == config.steps and config.eval_episodes:
             record.latest |= engine.baselines()
         return due and callback is not None and hosts.on_any(_call_back(callback, record))
@@ -140,9 +143,22 @@ def drive(
                 raise KeyboardInterrupt(
                     f"saved at step {record.step}; resume {folder.path} to go on"
                 )
+    if config.task.tracked and record.step == config.steps:
+        _tune_loops(config, record, folder)
     for line in summary.warnings(record):
         warnings.warn(line, TrainingWarning, stacklevel=5)
     return config
+
+
+def _tune_loops(config: Config, record: Record, folder: Folder | None) -> None:
+    """Each is saved as it is made, so that a resumed run goes on with the next."""
+    for job in range(len(record.loops), len(record.jobs)):
+        own = jobs.config_of(config, record, job)
+        policy, said = tracked.controller(own, record.state, job)
+        record.controllers[str(job)] = np.frombuffer(policy_file.content(policy), np.uint8)
+        record.loops.append(said)
+        if folder:
+            write(folder, record)
 
 
 def _add_report(record: Record, report: dict[str, np.ndarray], step: int, seconds: float) -> None:

@@ -103,3 +103,9 @@ def _is_traced(config: Config, name: str, options: list[Any]) -> bool:
     except jax.errors.JAXTypeError:  # the environment branches on it in Python
         return False
     return key not in inspect.signature(type(task.env)).parameters
+
+
+def config_of(config: Config, record: Record, job: int) -> Config:
+    """With the job's point of the grid."""
+    point = {k: x for k, x in record.jobs[job][0].items() if len(record.grid[k]) > 1}
+    return assemble(config, flags.nested({} if record.retired else point))[0]

@@ -24,9 +24,9 @@ from kqjax.logs.cells import find_column
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
 from kqjax.offline import safety, stretches, structure, verdict
-from kqjax.offline.stretches import Steps
+from kqjax.offline.stretches import FOR_THE_VERDICT, Steps
 from kqjax.offline.structure import Structure, Wishes
-from kqjax.offline.study import Study
+from kqjax.offline.study import FEWEST_TO_SPLIT, Made, Study
 from kqjax.offline.verdict import Verdict
 from kqjax.policies.guards import Guard
 from kqjax.policies.policy import Policy, Provenance
@@ -36,7 +36,6 @@ from kqjax.storage.fit_folder import FitFolder, objection_to
 from kqjax.training.plan import Plan
 
 _MOST_ROWS, _MOST_MODELLED = 100_000, 50_000
-_FEWEST_TO_SPLIT = 50
 _ROUNDS = 10  # of a rule that fits Q
 _SETTINGS = (
     *("rule", "discount", "regularizer", "prior", "value_min", "value_max", "softmax_sharpness"),
@@ -55,6 +54,7 @@ def fit(
     memory: int | str | None = None,
     hold: int | None = None,
     angles: Sequence[int | str] | None = None,
+    robustness: float = 1.0,
     **settings: Any,
 ) -> Policy:
     """A policy from logged transitions: ``fit(read_log(...))``.
@@ -72,6 +72,8 @@ def fit(
         memory, hold, angles: the past steps that the policy remembers, the rows that it holds an
             action for, and the observations that are angles. By default the held-out error
             chooses them if the log's goal is a formula or a set point, or if ``memory="auto"``.
+        robustness: from 0 to 1, how far the gain, delay and load of the plants that a controller
+            with set points is tuned in differ from the model's.
         settings: those of the rules that do not concern an environment.
 
     Warns:
@@ -96,7 +98,10 @@ def fit(
         else:
             log = read_log(log, action_space=action_space)
         wishes = _wishes(log, memory, hold, angles)
-        policy, report, pictures = _fitted(log, wishes, given)
+        robustness = number("robustness", robustness, float, "[0, 1]")
+        policy, report, pictures = fitted(log, wishes, given, robustness)
+        if (found := Verdict(**report["verdict"])).outcome in (verdict.WORSE, verdict.UNKNOWN):
+            _warn(str(found) + ". It is a copy of the logger" * (report["origin"] == "clone"))
     if folder:
         report |= {"warnings": said}
         folder.save(policy, report, pictures)  # first, so that nothing which follows can lose it
@@ -105,10 +110,10 @@ def fit(
         )
         # The verdict has already said what the log cannot tell.
         with warnings.catch_warnings(action="ignore", category=TrainingWarning):
-            found = estimate(
+            value = estimate(
                 policy, log, discount=discount, horizon=min(round(2 / (1 - discount)), 200)
             )
-        folder.save(policy, report | {"estimate": dataclasses.asdict(found)}, pictures)
+        folder.save(policy, report | {"estimate": dataclasses.asdict(value)}, pictures)
     return policy
 
 
@@ -135,23 +140,28 @@ def _wishes(log: Log, memory: Any, hold: Any, angles: Any) -> Wishes:
     return found if automatic else Wishes(found.memory or 0, found.hold or 1, found.angles or ())
 
 
-def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, dict[str, Any], Any]:
+def fitted(
+    log: Log, wishes: Wishes, given: dict[str, Any], robustness: float
+) -> tuple[Policy, dict[str, Any], Any]:
     """The policy, the content of fit.json, and the held-out stretches to draw."""
-    named = list(given)
+    named, has_a_model = list(given), CATEGORY not in log.task.observations.domain.kinds
     if given.setdefault("rule", AUTO) == AUTO:
-        has_a_model = CATEGORY not in log.task.observations.domain.kinds
         given["rule"] = "model-based" if has_a_model else "least-squares"
         refuse_others(given, specs(given["rule"]))
     by_model = given["rule"] == "model-based"
     steps = stretches.of_log(
         log, given.pop("buffer_size", None) or (_MOST_MODELLED if by_model else _MOST_ROWS)
     )
-    chosen, remarks = _structure(log, steps, wishes)
+    modelled = steps if len(steps.row) <= _MOST_MODELLED else stretches.of_log(log, _MOST_MODELLED)
+    chosen, remarks = _structure(log, modelled, wishes)
     task = log.task.remembering(chosen.memory) if chosen.memory else log.task
     seen = stretches.remembered(steps, chosen.memory)
     if len(seen.row) < 2:
         raise InputError(f"no run of the log is longer than hold ({wishes.hold} rows)")
-    sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), len(seen.row))
+    learned = seen
+    if has_a_model and len(seen.row) > FEWEST_TO_SPLIT:
+        learned = seen.where(~np.isin(seen.row, modelled.within(FOR_THE_VERDICT).row))
+    sizes = dict.fromkeys(("steps", "buffer_size", "warmup_steps"), len(learned.row))
     rule = RULES.find(given["rule"])
     config = from_settings(rule.log_defaults(task, given | sizes) | given | sizes, task)
     unused.warn(config, named)
@@ -159,29 +169,23 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
         config.plan, config.plan.rule.slots, 1, budget.free_bytes(jax.local_devices()[:1], None)
     )
 
-    study, obstacles = _study(log, steps, chosen)
-    policy: Policy
+    study, obstacles = _study(log, modelled, chosen)
     if study and isinstance(rehearser := config.plan.rule, ModelBased):
         like = rehearser.init(task, jnp.zeros(2, jnp.uint32)).policy
-        policy, losses, doubts, origin = study.controller(rehearser, like)
-        obstacles += doubts
-        if not np.isfinite(policy.prior + policy.network.weights.sum()):
+        made = study.controller(rehearser, like, robustness)
+        if not np.isfinite(made.policy.q_at(jnp.r_[seen.obs[0], seen.action[0]])):
             raise InputError("the fit diverged. Scale the data down")
     else:
-        (policy, losses), origin = _by_sweeps(config, seen), "fit of Q"
-    found = (
-        study.verdict(policy, origin, obstacles, remarks)
-        if study
-        else Verdict(verdict.UNKNOWN, reasons=tuple(obstacles))
-    )
+        made = _by_sweeps(config, learned)
+    found = Verdict(verdict.UNKNOWN, reasons=tuple(obstacles))
+    if study:
+        found = study.verdict(made, obstacles, remarks)
     if len(steps.row) < len(log):
         _warn(
             f"the fit uses {len(steps.row):,} of {len(log):,} transitions, evenly spread. "
             "For more, raise buffer_size"
         )
-    if found.outcome in (verdict.WORSE, verdict.UNKNOWN):
-        _warn(str(found) + ". It is a copy of the logger" * (origin == "clone"))
-    policy = policy.replace(
+    policy = made.policy.replace(
         seen=jnp.asarray(safety.seen(log, seen, chosen.memory), float),
         guard=Guard(fallback=safety.fallback(log, steps)),
         provenance=Provenance(log.sample_time, objection_to(found.outcome)),
@@ -198,13 +202,22 @@ def _fitted(log: Log, wishes: Wishes, given: dict[str, Any]) -> tuple[Policy, di
             for x in _SETTINGS
             if x in values
         },
-        "train_loss": losses,
+        "train_loss": made.losses,
         "inputs": policy.readings.labels("observation"),
-        "chosen": structure.in_words(chosen.memory) + ["sums its errors"] * bool(policy.loops),
-        "origin": origin,
+        "chosen": structure.in_words(chosen.memory) + _of_loops(policy),
+        "origin": made.origin,
+        "loops": study and study.loops(made),
         "verdict": dataclasses.asdict(found),
     }
-    return policy, report, study and study.pictures(policy)
+    return policy, report, study and study.pictures(made.policy)
+
+
+def _of_loops(policy: Policy) -> list[str]:
+    """A load may call for more than the logger ever did, so the range is worth a look."""
+    domain, names = policy.actions.domain, policy.actions.labels("action")
+    ranges = zip(names, domain.least, domain.greatest, strict=True)
+    kept = [f"keeps '{name}' from {low:.4g} to {high:.4g}" for name, low, high in ranges]
+    return ["sums its errors", *kept] if policy.loops else []
 
 
 def _structure(log: Log, steps: Steps, wishes: Wishes) -> tuple[Structure, list[str]]:
@@ -236,15 +249,10 @@ def _study(log: Log, steps: Steps, chosen: Structure) -> tuple[Study | None, lis
             f"every reward is {log.rewards[0]:g} and no episode terminates, so the log shows no "
             "action to be better than another. Log some failures too, and mark them as terminal"
         )
-    modelled = steps if len(steps.row) <= _MOST_MODELLED else stretches.of_log(log, _MOST_MODELLED)
-    fitted, tested = stretches.split(modelled, chosen.memory)
-    if len(fitted.row) < _FEWEST_TO_SPLIT or len(tested.row) < 2:
-        fitted = tested = stretches.remembered(modelled, chosen.memory)
-        obstacles.append("it is too short to hold any of it out. Log for longer")
-    return Study.of(log, fitted, tested, chosen), obstacles
+    return Study.of(log, stretches.remembered(steps, chosen.memory), chosen), obstacles
 
 
-def _by_sweeps(config: Config, steps: Steps) -> tuple[Policy, list[float]]:
+def _by_sweeps(config: Config, steps: Steps) -> Made:
     policy, fault, losses = _swept(config.plan, steps.transitions())
     if fault:
         raise InputError("the fit diverged. Raise regularizer, or scale the data down")
@@ -253,7 +261,7 @@ def _by_sweeps(config: Config, steps: Steps) -> tuple[Policy, list[float]]:
             f"the dictionary was full at capacity = {config.capacity}. "
             "If the policy is poor, raise it"
         )
-    return policy.trimmed(), np.asarray(losses).tolist()
+    return Made(policy.trimmed(), "fit of Q", np.asarray(losses).tolist())
 
 
 @jax.jit

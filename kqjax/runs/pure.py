@@ -76,6 +76,8 @@ def advance(config: Config, state: State, steps: int) -> tuple[State, Metrics]:
 def _plan(config: Config) -> Plan:
     if not isinstance(config.task, DeviceTask):
         raise InputError(f"{config.task.name} cannot run inside compiled code; use kqjax.train")
+    if config.task.tracked:
+        raise InputError("a controller that tracks is tuned outside compiled code; use kqjax.train")
     return config.plan
 
 

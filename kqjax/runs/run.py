@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kqjax.config import flags
 from kqjax.config.config import Config
-from kqjax.config.configure import assemble, from_settings
+from kqjax.config.configure import from_settings
 from kqjax.core.errors import InputError
 from kqjax.envs.spaces import outline
 from kqjax.policies.checking import with_trial
 from kqjax.policies.policy import Policy, Provenance
-from kqjax.runs import rollouts
+from kqjax.runs import jobs, rollouts
 from kqjax.runs.report import summary
 from kqjax.storage import policy_file
 from kqjax.storage.checkpoint import POLICY, Record
@@ -58,8 +57,7 @@ class Run:
     def config_of(self, index: int) -> Config:
         """The settings of job ``index``, with its point of the grid."""
         record, job = self._job(index)
-        point = {k: x for k, x in record.jobs[job][0].items() if len(record.grid[k]) > 1}
-        return assemble(self._config(record), flags.nested({} if record.retired else point))[0]
+        return jobs.config_of(self._config(record), record, job)
 
     @property
     def metrics(self) -> dict[str, np.ndarray]:
@@ -103,7 +101,8 @@ class Run:
         if not record.state:
             raise InputError("the run was stopped before it saved a policy. Resume it first")
         policy = record.policy(job)
-        policy = policy.replace(provenance=Provenance(objection=summary.objection(record, job)))
+        made = Provenance(record.sample_time, summary.objection(record, job))
+        policy = policy.replace(provenance=made)
         return with_trial(policy, rollouts.trial(lambda: self.config_of(index)))
 
     def views(self) -> dict[str, str]:

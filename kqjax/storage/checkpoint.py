@@ -1,6 +1,7 @@
 """The checkpoint: one safetensors file that holds a whole run. docs/formats.md describes it."""
 
 import dataclasses
+import io
 import itertools
 import json
 import zlib
@@ -25,7 +26,7 @@ from kqjax.storage.states import Arrays
 
 FORMAT = 4
 POLICY = "agent.policy."
-_GROUPS = ("metrics", "latest", "state")
+_GROUPS = ("metrics", "latest", "state", "controllers")
 
 
 @dataclasses.dataclass
@@ -39,6 +40,7 @@ class Record:
     chosen: list[str] = dataclasses.field(default_factory=list)  # the settings that were named
     choice: str = ""  # why it has its rule, if it was given none or another
     retired: dict[str, Any] | None = None  # the settings that it had, until it goes on under these
+    sample_time: float | None = None
     step: int = 0
     compile_seconds: float = 0.0
     train_seconds: float = 0.0
@@ -47,6 +49,9 @@ class Record:
     metrics: Arrays = dataclasses.field(default_factory=dict)  # [jobs, evaluations]
     latest: Arrays = dataclasses.field(default_factory=dict)  # the last report
     state: Arrays = dataclasses.field(default_factory=dict)  # empty before the first step
+    # With track, once the last step is taken: each job's policy file, and what is said of it.
+    controllers: Arrays = dataclasses.field(default_factory=dict)
+    loops: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     @cached_property
     def points(self) -> list[dict[str, Any]]:
@@ -62,6 +67,8 @@ class Record:
         return from_description(self.spaces[name])
 
     def policy(self, job: int) -> Policy:
+        if str(job) in self.controllers:
+            return policy_file.parsed(io.BytesIO(self.controllers[str(job)].tobytes()), "a policy")
         arrays = {
             k.removeprefix(POLICY): x[job] for k, x in self.state.items() if k.startswith(POLICY)
         }

@@ -9,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kqjax.core.errors import InputError
+from kqjax.core.errors import InputError, reading
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import Numbers, from_description
 from kqjax.policies.actor import Actor
 from kqjax.policies.greedy_q import GreedyQ
 from kqjax.policies.guards import Guard
-from kqjax.policies.integral import Loop
+from kqjax.policies.integral import Loops
 from kqjax.policies.policy import Policy, Provenance
 from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.expansion import from_atoms
@@ -30,7 +30,8 @@ def describe(policy: Policy) -> dict[str, Any]:
     """All that is no array, as plain data."""
     parts = {name: getattr(policy, name) for name in ("observations", "actions", "memory")}
     found = {name: part and part.describe() for name, part in parts.items()}
-    found |= {"guard": policy.guard, "provenance": policy.provenance, "loops": policy.loops}
+    found |= {"guard": policy.guard, "provenance": policy.provenance}
+    found["loops"] = policy.loops and [policy.loops.readings, policy.loops.set_points]
     if isinstance(policy, Actor):
         return found | {"profile": policy.network.profile, "is_squashed": policy.is_squashed}
     assert isinstance(policy, GreedyQ)
@@ -46,13 +47,14 @@ def assembled(described: Mapping[str, Any], arrays: Mapping[str, Any], expand: A
         return {name.rpartition(".")[2]: jnp.asarray(arrays[name], float) for name in names}
 
     valid, fallback = described.get("guard", ((), None))
+    places = described.get("loops")
     shared: dict[str, Any] = {
         "seen": jnp.asarray(arrays.get("seen", 0), float),
         "observations": from_description(described["observations"]),
         "actions": from_description(described["actions"]),
         "memory": Memory.from_description(described.get("memory")),
         "guard": Guard(tuple(map(tuple, valid)), fallback and tuple(fallback)),
-        "loops": tuple(Loop(*x) for x in described.get("loops", ())),
+        "loops": Loops(*map(tuple, places), **group("loops")) if places else None,
         "provenance": Provenance(*described.get("provenance", ())),
     }
     if "network.weights" in arrays:
@@ -88,8 +90,13 @@ def content(policy: Policy) -> bytes:
 
 
 def read(path: Path) -> Policy:
+    with reading(path):
+        return parsed(io.BytesIO(path.read_bytes()), path)
+
+
+def parsed(stream: io.BytesIO, path: Any) -> Policy:
     try:
-        with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+        with np.load(stream, allow_pickle=False) as file:
             check_format(path, int(file["format"]), FORMAT)
             data = dict(file)
         described = json.loads(str(data["policy"])) if "policy" in data else _upgrade(data)

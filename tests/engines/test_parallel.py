@@ -50,9 +50,9 @@ def test_each_auto_reset_mode_gives_true_steps_and_counts_them(mode, tmp_path):
     vector = SyncVectorEnv(lanes(), autoreset_mode=mode, copy=False)
     config = kqjax.configure(vector, **QUICK | {"eval_episodes": 0, "held_out_steps": 0})
     kqjax.train(config, out=tmp_path)
-    assert 600 <= sum(env.unwrapped.steps_taken for env in vector.envs) < 603
+    assert 1000 <= sum(env.unwrapped.steps_taken for env in vector.envs) < 1003
     rows = saved_rows(tmp_path, config)
-    t = jax.tree.map(lambda x: np.asarray(x)[:600], rows.steps)
+    t = jax.tree.map(lambda x: np.asarray(x)[:1000], rows.steps)
     np.testing.assert_allclose(t.next_obs, np.clip(t.obs + 0.4 * t.action, -1, 1), atol=1e-6)
     misses = t.reward[:, None] + (t.next_obs - [0, 0.3, -0.3]) ** 2
     assert np.abs(misses).min(axis=1).max() < 1e-6

@@ -117,9 +117,9 @@ def test_evaluation_is_counted_and_can_be_turned_off():
     run = kqjax.train(kqjax.configure(on, **QUICK, held_out_steps=40))
     evaluations, baselines = 3, 5 + 3  # five constants are tried, then three ways to act compared
     counted = 40 + (evaluations + baselines) * 2 * 10
-    assert run.summary["results"][0]["eval_steps"] == on.steps_taken - 600 == counted
+    assert run.summary["results"][0]["eval_steps"] == on.steps_taken - 1000 == counted
     run = kqjax.train(kqjax.configure(off, **QUICK | {"eval_episodes": 0}, held_out_steps=0))
-    assert off.steps_taken == 600
+    assert off.steps_taken == 1000
     assert np.isnan([run.metrics["eval_return"], run.metrics["bellman_error"]]).all()
 
 

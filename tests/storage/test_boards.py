@@ -10,7 +10,6 @@ from probes import TESTS
 import kqjax
 from benchmarks.support import boards
 from kqjax.envs.spaces import Numbers
-from kqjax.policies.integral import Loop
 from kqjax.storage.export import footprint, tables_of
 
 pytestmark = pytest.mark.slow
@@ -36,7 +35,7 @@ def test_it_agrees_with_python_and_needs_no_more_than_it_states(
 ):
     atoms = 8 if kind == "gaussian" else 24  # the search for the best action is slow to simulate
     policy = controllers.of_spaces(kind, name, atoms=atoms, memory=controllers.MEMORIES.get(memory))
-    policy = policy.replace(loops=(Loop(0, 2, -1, 1, 0.5),) * (memory == "history"))
+    policy = controllers.with_a_loop(policy) if memory == "history" else policy
     flat = controllers.readings(policy, 200)
     if name != "mixed":
         flat[[50, 90, 130], -1] = np.nan, -np.inf, 1e20
@@ -57,6 +56,20 @@ def test_too_large_a_controller_stops_the_build(kind, atoms, message, tmp_path):
     policy = controllers.of_spaces(kind, "one", atoms=atoms)
     with pytest.raises(RuntimeError, match=message):
         boards.run(present("ATmega328P"), policy, controllers.readings(policy, 1), tmp_path)
+
+
+def test_tables_that_others_push_beyond_64_kb_are_still_read(tmp_path):
+    small = present("ATmega328P")
+    large = {"flags": "-mmcu=atmega2560", "simulator": small.simulator.replace("328p", "2560")}
+    for name in "ab":
+        other = controllers.of_spaces("actor", "several", atoms=1600)
+        kqjax.save_policy(other, tmp_path / f"{name}.c", name=name)
+    board = small._replace(**large, others=("a.c", "b.c"))
+    policy = controllers.of_spaces("actor", "one", atoms=24)
+    flat = controllers.readings(policy, 20)
+    found = boards.run(board, policy, flat, tmp_path)
+    assert max(int(x, 16) for x in re.findall(r"(\w+) . centers", found.symbols)) > 2**16
+    controllers.assert_agree(found[:2], controllers.by_python(policy, flat))
 
 
 @pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")

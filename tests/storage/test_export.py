@@ -21,7 +21,6 @@ import kqjax
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import Numbers, first_numbers
 from kqjax.policies.guards import Guard
-from kqjax.policies.integral import Loop
 
 RUNNERS = [onnx_runner, c_runner]
 needs_cc = pytest.mark.skipif(not shutil.which("c++"), reason="needs C and C++ compilers")
@@ -219,15 +218,23 @@ def test_a_sensors_error_codes_are_faults_and_an_excursion_is_not(span, tmp_path
         assert runner(policy, tmp_path)(flat)[1].tolist() == is_fault
 
 
-@pytest.mark.parametrize("memory", [{"hold": 1}, {"changes": 1, "past_actions": 1, "hold": 2}])
+@pytest.mark.parametrize(
+    "memory", [{"hold": 1}, {"changes": 1, "past_actions": 2, "hold": 2, "usual": (1.0,)}]
+)
 def test_agreement_with_integral_action(memory, tmp_path):
     plain = controllers.of_spaces("actor", "one", memory=memory)
-    policy = plain.replace(loops=(Loop(0, 2, -0.5, 0.7, 0.5),))
+    policy = controllers.with_a_loop(plain)
     flat = controllers.readings(policy, 200)
     flat[:100, 0], flat[150, 1] = flat[:100, 0] / 2 - 0.5, np.nan
     expected = by_python(policy, flat)
     assert np.abs(expected[0] - by_python(plain, flat)[0]).mean() > 0.01
     kqjax.save_policy(policy, tmp_path / "p.npz")
     assert_agree(by_python(kqjax.load_policy(tmp_path / "p.npz"), flat), expected)
+    taken_over = by_python(policy, flat, [2.5])
+    assert taken_over[0][0] == pytest.approx(2.5) != expected[0][0]
+    np.testing.assert_allclose(taken_over[0][160:], expected[0][160:], atol=0.01)
     for runner in RUNNERS:
-        assert_agree(runner(policy, tmp_path)(flat), expected)
+        run = runner(policy, tmp_path)
+        assert_agree(run(flat), expected)
+        assert_agree(run(flat, [2.5]), taken_over)
+        assert run(flat, [np.nan])[1][0]

@@ -56,8 +56,10 @@ def test_runs_open_and_go_on(name, tmp_path):
         assert new.summary["rule"] == "actor-critic"
         assert_as_stored(kqjax.load_policy(folder / f"until-step-{old.summary['step']}"), name)
         before, after = (Folder(x).load().state for x in (FIXTURES / name, folder))
-        kept = np.s_[:, : old.summary["step"]]
-        np.testing.assert_array_equal(*(x["agent.buffer.rows"][kept] for x in (before, after)))
+        assert after["agent.buffer.added"] == 2 * before["agent.buffer.added"]
+        if old.config.buffer_size is None:  # or else the new steps have filled its ring
+            kept = np.s_[:, : old.summary["step"]]
+            np.testing.assert_array_equal(*(x["agent.buffer.rows"][kept] for x in (before, after)))
 
 
 def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():

@@ -21,6 +21,7 @@ class Board(NamedTuple):
     simulator: str
     tick: int  # in its ``unit``
     unit: str
+    others: tuple[str, ...] = ()  # files that are linked before the controller
 
     @property
     def missing(self) -> list[str]:
@@ -72,7 +73,7 @@ def run(board: Board, policy: kqjax.Policy, readings: np.ndarray, folder: Path) 
     call(folder, *gcc, *STRICT, "-x", "c++", "-c", "controller.c", "-o", "unused.o")
     call(folder, *gcc, *STRICT, "-std=c99", "-pedantic", "-c", "controller.c")
 
-    link = [*gcc, "-Os", "-w", "-I.", str(HERE / "harness.c")]
+    link = [*gcc, "-Os", "-w", "-I.", str(HERE / "harness.c"), *board.others]
     call(folder, *link, "controller.o", *board.linking.split(), "-lm", "-o", "whole.elf")
     (folder / "empty.c").write_text("int kqjax_control() { return 0; } void kqjax_reset() {}")
     call(folder, *link, "empty.c", *board.linking.split(), "-o", "empty.elf")

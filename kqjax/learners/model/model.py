@@ -160,12 +160,14 @@ def fit(
     evenness: float = 0.0,
     may_recall: Array | bool = True,
     emphasis: Array | int = 1,
+    pays: Array | None = None,
 ) -> tuple[Model, Array]:
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
     Unless it ``is_curved``, its dynamics are linear. Unless it ``may_recall``, they ignore the step
     before. Rewards within ``evenness`` root mean square gaps of the best all get the fit's full
-    attention, however rare they are. Atoms follow the rows' ``emphasis``.
+    attention, however rare they are. Atoms follow the rows' ``emphasis``. ``pays`` is 0 for each
+    coordinate of (s, a, s′) that the reward may not depend on.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
@@ -193,7 +195,7 @@ def fit(
         emphasis,
     )
     rewards = Problem(
-        _inputs(t.obs, t.action, t.next_obs),
+        _inputs(t.obs, t.action, t.next_obs) * (1 if pays is None else pays),
         model.history(moves, t.action**2),
         jnp.pad(reward, ((0, 0), (0, moves.shape[1] - 1))),
         _near_the_best(t.reward, taken, evenness),
@@ -207,9 +209,14 @@ def fit(
     )
     fits, residuals = lax.map(lambda x: regression.fit(x[0], x[1], rows.used, keys[0]), stacked)
     standard = (t.reward - final.mean) / jnp.where(final.spread > 0, final.spread, 1)
+    payoff = jax.tree.map(lambda x: x[1], fits)
+    if pays is not None:
+        f, kept = payoff.network, pays[:, None]
+        f = f.replace(transform=f.transform * kept, slopes=f.slopes * kept)
+        payoff = payoff._replace(network=f)
     return model._replace(
         dynamics=jax.tree.map(lambda x: x[0], fits),
-        reward=jax.tree.map(lambda x: x[1], fits),
+        reward=payoff,
         termination=termination.fit(last.termination, rows, standard, keys[1]),
     ), residuals[0]
 

@@ -40,6 +40,7 @@ def summarize(parts: Parts) -> dict[str, Any]:
             | {"stopped_at": latest["stopped_at"] if latest["stopped_at"] >= 0 else None}
             | {name: latest.get(name) for name in EVALUATION}
             | {"chosen": {name: latest.get(name) for name in CHOSEN}}
+            | {"tracking": record.loops[job] if job < len(record.loops) else None}
             | {"troubles": [x.kind for x in troubles(record, job)]}
         )
     clocks = ("compile_seconds", "train_seconds", "evaluation_seconds")

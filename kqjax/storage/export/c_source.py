@@ -11,7 +11,7 @@ from kqjax.storage.export.footprint import footprint
 from kqjax.storage.export.tables import Tables
 
 BANNER = "/* A controller exported by kqjax."
-_LARGEST_ON_AVR, _NEAR_FLASH = 32_767, 60_000  # one object; and all tables, for 16-bit addresses
+_LARGEST_ON_AVR = 32_767  # bytes of one object
 
 _DECLARATIONS = """\
 {banner} It needs only libm, and allocates nothing.
@@ -81,6 +81,21 @@ int {name}_control({name}_memory *memory, const float *observation, float *actio
 }}
 """,
 }
+_TAKE_OVER = "void {name}_take_over({name}_memory *memory, const float *action)"
+_TAKE_OVER_PROTOTYPE = f"""
+
+/* In place of the reset: go on from the actuators' present values, with no bump. */
+{_TAKE_OVER};"""
+_TAKE_OVER_DEFINITION = (
+    _TAKE_OVER
+    + """
+{{
+    {name}_reset(memory);
+    memcpy(memory->values + INPUTS, action, CODES * sizeof *action);
+    memory->values[INPUTS + CODES] = -1;
+}}
+"""
+)
 _LIMITS = """\
 #include <math.h>
 #include <stdint.h>
@@ -114,6 +129,7 @@ def header(tables: Tables, name: str) -> bytes:
         lines.append(f" * action[{i}]: {_as_comment(label)}, {span}")
     when = f"every {seconds:g} s" if seconds else "at the rate of the steps that it learned from"
     lines.append(f" * Call it {when}.")
+    prototypes = _PROTOTYPES[sizes["memory"] > 0] + _TAKE_OVER_PROTOTYPE * bool(sizes["loops"])
     return _DECLARATIONS.format(
         banner=BANNER,
         needs=needs,
@@ -126,16 +142,14 @@ def header(tables: Tables, name: str) -> bytes:
         sample_time=f"#define {name.upper()}_SAMPLE_SECONDS {seconds:.6e}f\n" if seconds else "",
         flash=needs.flash,
         stack=needs.stack,
-        prototypes=_PROTOTYPES[sizes["memory"] > 0].format(
-            name=name, NAME=name.upper(), memory=sizes["memory"]
-        ),
+        prototypes=prototypes.format(name=name, NAME=name.upper(), memory=sizes["memory"]),
     ).encode("ascii")
 
 
 def content(tables: Tables, name: str) -> bytes:
     """It repeats its header, and so compiles alone."""
     needs, stateful = footprint(tables), tables.sizes["memory"] > 0
-    beyond_avr = needs.largest_table > _LARGEST_ON_AVR or needs.tables > _NEAR_FLASH
+    beyond_avr = needs.largest_table > _LARGEST_ON_AVR
     sizes = [f"#define {key.upper()} {n}" for key, n in tables.sizes.items()]
     parts = [
         header(tables, name).decode(),
@@ -148,6 +162,7 @@ def content(tables: Tables, name: str) -> bytes:
         _code(tables.law),
         _code("control"),
         _DEFINITIONS[stateful].format(name=name),
+        *[_TAKE_OVER_DEFINITION.format(name=name)] * bool(tables.sizes["loops"]),
     ]
     return "\n".join(parts).encode("ascii")
 

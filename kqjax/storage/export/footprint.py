@@ -6,7 +6,7 @@ from kqjax.storage.export.tables import Tables
 
 # Bytes of code, with the library routines that it brings in: for each kernel, and for angles.
 _CODE, _ANGLE_CODE = {"actor": 4800, "matern": 4800, "gaussian": 6400}, 4400
-_LOOP_CODE = 1000  # for integral action
+_LOOP_CODE = 1400  # for integral action
 _FRAMES = 200  # bytes of stack for the calls themselves, and for those routines
 
 

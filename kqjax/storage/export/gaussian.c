@@ -11,7 +11,7 @@ static void measure(const float *amplitudes, Point *p)
     for (int m = 0; m < ATOMS; m++) {
         float z[CODES], square = 0;
         for (int j = 0; j < CODES; j++) {
-            z[j] = (REAL(atom_actions[m][j]) - p->a[j]) / REAL(bandwidth[j]);
+            z[j] = (REAL(atom_actions, [m][j]) - p->a[j]) / REAL(bandwidth, [j]);
             square += z[j] * z[j];
         }
         float term = amplitudes[m] * EXP(-0.5f * square);
@@ -33,9 +33,10 @@ static void ascend(const float *amplitudes, Point *p)
         for (int j = 0; j < CODES; j++) {
             float sign = (float)((p->slope[j] > 0) - (p->slope[j] < 0));
             float move = p->curvature[j] < 0 ? -p->slope[j] / p->curvature[j] : sign * reach;
-            move = INDEX(is_fixed[j]) ? 0.0f : clip(move, -reach, reach);
-            trial.a[j] = clip(p->a[j] + move * REAL(bandwidth[j]), REAL(low[j]), REAL(high[j]));
-            move = (trial.a[j] - p->a[j]) / REAL(bandwidth[j]);
+            move = INDEX(is_fixed, [j]) ? 0.0f : clip(move, -reach, reach);
+            trial.a[j] = p->a[j] + move * REAL(bandwidth, [j]);
+            trial.a[j] = clip(trial.a[j], REAL(low, [j]), REAL(high, [j]));
+            move = (trial.a[j] - p->a[j]) / REAL(bandwidth, [j]);
             move = move < 0 ? -move : move;
             longest = move > longest ? move : longest;
         }
@@ -46,7 +47,7 @@ static void ascend(const float *amplitudes, Point *p)
             reach = 0.5f * longest;
     }
     for (int j = 0; j < CODES; j++)
-        if (INDEX(is_whole[j]))
+        if (INDEX(is_whole, [j]))
             p->a[j] = nearest(p->a[j]);
     measure(amplitudes, p);
 }
@@ -60,15 +61,15 @@ static void best_code(const float *x, float *code)
     for (int m = 0; m < ATOMS; m++) {
         float square = 0;
         for (int i = 0; i < INPUTS; i++) {
-            float z = (x[i] - REAL(centers[m][i])) * REAL(scale[i]);
+            float z = (x[i] - REAL(centers, [m][i])) * REAL(scale, [i]);
             square += z * z;
         }
-        amplitudes[m] = REAL(weights[m]) * EXP(-0.5f * square);
+        amplitudes[m] = REAL(weights, [m]) * EXP(-0.5f * square);
     }
     for (int g = 0; g < STARTS; g++) {
         Point start;
         for (int j = 0; j < CODES; j++)
-            start.a[j] = REAL(grid[g][j]);
+            start.a[j] = REAL(grid, [g][j]);
         measure(amplitudes, &start);
         int place = g < CLIMBERS ? g : CLIMBERS;
         for (; place > 0 && start.value > leaders[place - 1].value; place--)

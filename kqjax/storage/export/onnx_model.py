@@ -90,8 +90,8 @@ def content(tables: Tables) -> bytes:
     if n["memory"]:
         x = _recalled(g, tables, x)
     if n["loops"]:
-        wanted = g.clip(g.Gather(x, t["loop_set_point"], axis=1), t["loop_low"], t["loop_high"])
-        places = np.eye(n["inputs"])[t["loop_set_point"]]
+        wanted = g.clip(g.Gather(x, t["loop_set_points"], axis=1), t["loop_low"], t["loop_high"])
+        places = np.eye(n["inputs"])[t["loop_set_points"]]
         x = g.Where(places.any(axis=0), g.MatMul(wanted + _remembered(g, tables)[3], places), x)
     raw = {"actor": _actor, "gaussian": _gaussian, "matern": _matern}[tables.law](g, tables, x)
     sound = g.And(sound, g.everywhere(g.Less(g.Abs(raw), np.inf)))
@@ -103,11 +103,13 @@ def content(tables: Tables) -> bytes:
     code = g.Where(tables.actions.hot, code, g.clip(raw, t["low"], t["high"]))
     results = {}
     if n["memory"]:
-        _, _, calls, sums = _remembered(g, tables)
+        calls, rest = _remembered(g, tables)[2], []
         holding = g.And(g.Greater(calls, 0.0), g.Less(calls, float(n["hold"])))
         held = _Value(g, "memory") + np.eye(n["memory"])[n["inputs"] + n["codes"]]
-        sums = _summed(g, tables, x, code) if n["loops"] else sums
-        memory = g.Where(holding, held, g.Concat(x, code, calls * 0.0 + 1.0, sums, axis=1))
+        if n["loops"]:
+            code, *rest = _in_loops(g, tables, x, code)
+            sound = g.And(sound, g.everywhere(g.Less(g.Abs(rest[1]), np.inf)))
+        memory = g.Where(holding, held, g.Concat(x, code, calls * 0.0 + 1.0, *rest, axis=1))
         code = g.part(memory, n["inputs"], n["inputs"] + n["codes"])
         results["next_memory"] = g.Where(sound, memory, 0.0)
     code, columns = g.Where(sound, code, t["fallback"]), []
@@ -162,19 +164,23 @@ def _sensed(g: _Graph, tables: Tables) -> tuple[_Value, _Value]:
 
 
 def _remembered(g: _Graph, tables: Tables) -> list[_Value]:
-    """The last observation and action, the calls since then, and the sums of errors."""
-    ends = np.cumsum([0, *(tables.sizes[x] for x in ("inputs", "codes")), 1, tables.sizes["loops"]])
+    """The last observation and action, the calls since then, the sums of errors, and offsets."""
+    n = tables.sizes
+    ends = [*np.cumsum([0, n["inputs"], n["codes"], 1, n["loops"]]), n["memory"]]
     return [g.part(_Value(g, "memory"), *span) for span in itertools.pairwise(ends)]
 
 
-def _summed(g: _Graph, tables: Tables, x: _Value, code: _Value) -> _Value:
-    t, sums = tables.arrays, _remembered(g, tables)[3]
-    near = (t["high"] - t["low"]) / 1000
+def _in_loops(g: _Graph, tables: Tables, x: _Value, code: _Value) -> list[_Value]:
+    """The action with its offsets, and the next sums and offsets."""
+    t, (_, last, calls, sums, offsets) = tables.arrays, _remembered(g, tables)
+    offsets = g.Where(g.Less(calls, 0.0), last - code, offsets * (1 - t["loop_rate"].mean()))
+    code, near = g.clip(code + offsets, t["low"], t["high"]), (t["high"] - t["low"]) / 1000
     at_limits = g.Or(g.LessOrEqual(code, t["low"] + near), g.GreaterOrEqual(code, t["high"] - near))
-    wanted, reading = (g.Gather(x, t[f"loop_{name}"], axis=1) for name in ("set_point", "reading"))
-    step = g.clip(wanted - sums - reading, -t["loop_error"], t["loop_error"]) * t["loop_rate"]
+    wanted, reading = (g.Gather(x, t[f"loop_{k}"], axis=1) for k in ("set_points", "readings"))
+    most, limit = t["loop_largest_error"], t["loop_largest_sum"]
+    step = g.clip(wanted - sums - reading, -most, most) * t["loop_rate"]
     stays = g.And(g.everywhere(at_limits), g.GreaterOrEqual(step * sums, 0.0))
-    return g.Where(stays, sums, g.clip(sums + step, -t["loop_sum"], t["loop_sum"]))
+    return [code, g.Where(stays, sums, g.clip(sums + step, -limit, limit)), offsets]
 
 
 def _recalled(g: _Graph, tables: Tables, now: _Value) -> _Value:
@@ -186,9 +192,11 @@ def _recalled(g: _Graph, tables: Tables, now: _Value) -> _Value:
     changes = g.Concat(now - g.part(memory, 0, size), g.part(memory, size, edge), axis=1)
     actions = g.Concat(_remembered(g, tables)[1], g.part(memory, edge, end), axis=1)
     past = g.Concat(g.part(changes, 0, edge - size), g.part(actions, 0, end - edge), axis=1)
-    at_rest = np.concatenate([np.zeros(edge - size), np.resize(tables.arrays["rest"], end - edge)])
-    started = g.Greater(_remembered(g, tables)[2], 0.0)
-    return g.Concat(now, g.Where(started, past, at_rest), axis=1)
+    _, last, calls, *_ = _remembered(g, tables)
+    places = np.tile(np.eye(n["codes"]), (end - edge) // n["codes"])
+    before = g.Where(g.Less(calls, 0.0), last, tables.arrays["rest"])
+    at_rest = g.MatMul(before, np.pad(places, ((0, 0), (edge - size, 0))))
+    return g.Concat(now, g.Where(g.Greater(calls, 0.0), past, at_rest), axis=1)
 
 
 def _actor(g: _Graph, tables: Tables, x: _Value) -> _Value:

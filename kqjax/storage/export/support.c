@@ -1,12 +1,19 @@
+/* REAL(table, [i][j]) and INDEX(table, [i]) read an entry. */
 #ifdef __AVR__
 #include <avr/pgmspace.h>
 #define IN_FLASH PROGMEM
-#define REAL(x) pgm_read_float(&(x))
-#define INDEX(x) ((int)pgm_read_word(&(x)))
+#if FLASHEND > 0xFFFF /* Other tables may push these beyond the reach of a pointer's 16 bits. */
+#define FAR(table, at) (pgm_get_far_address(table) + ((uint16_t)&table at - (uint16_t)table))
+#define REAL(table, at) pgm_read_float_far(FAR(table, at))
+#define INDEX(table, at) ((int)pgm_read_word_far(FAR(table, at)))
+#else
+#define REAL(table, at) pgm_read_float(&table at)
+#define INDEX(table, at) ((int)pgm_read_word(&table at))
+#endif
 #else
 #define IN_FLASH
-#define REAL(x) (x)
-#define INDEX(x) ((int)(x))
+#define REAL(table, at) (table at)
+#define INDEX(table, at) ((int)table at)
 #endif
 
 /* avr-libc's functions are declared with double, which is the same type as float there. */

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from kqjax.core.errors import InputError
-from kqjax.envs.memory import least_effort
 from kqjax.envs.spaces import first_numbers, inner_bounds
 from kqjax.policies import acting, integral
 from kqjax.policies.actor import Actor
@@ -53,13 +52,13 @@ def tables_of(policy: Policy) -> Tables:
         "atoms": len(own["centers"]),
         "has_angles": int(bool(memory and memory.angles)),
         "memory": len(acting.at_rest(policy)),
-        "loops": len(policy.loops),
+        "loops": integral.count(policy.loops),
     }
     if policy.loops:
-        arrays |= {f"loop_{name}": x for name, x in integral.columns(policy.loops).items()}
+        arrays |= {f"loop_{name}": np.asarray(x) for name, x in vars(policy.loops).items()}
     if memory and sizes["memory"]:
         sizes |= {"changes": memory.changes, "hold": memory.hold}
-        arrays["rest"] = least_effort(policy.actions)
+        arrays["rest"] = memory.rest
     with np.errstate(over="ignore"):
         if not all(np.isfinite(x.astype(np.float32)).all() for x in arrays.values()):
             raise InputError("the policy holds NaN, infinity, or a number too large for float32")

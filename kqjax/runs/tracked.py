@@ -1,0 +1,47 @@
+"""A run with ``track``: its stored steps are a log, and its controller is a fit to that."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from kqjax.config.config import Config
+from kqjax.core.errors import TrainingWarning
+from kqjax.envs.task import Task
+from kqjax.learners.replay import Buffer
+from kqjax.logs.goal import MOVES, Goal, Tracked
+from kqjax.logs.log import Log
+from kqjax.offline.structure import Wishes
+from kqjax.policies.policy import Policy
+from kqjax.runs import logged
+from kqjax.storage.states import Arrays
+
+
+def controller(config: Config, saved: Arrays, job: int) -> tuple[Policy, dict[str, Any]]:
+    """The policy, and what is said of it."""
+    log, memory = _log(config.task, saved, job), config.task.memory
+    wishes = Wishes(memory.changes if memory else None, None, ())
+    with warnings.catch_warnings(action="ignore", category=TrainingWarning):
+        policy, report, _ = logged.fitted(log, wishes, {}, config.robustness)
+    said = {name: report[name] for name in ("chosen", "loops")}
+    return policy, said | {"model_error": report["verdict"]["model_error"]}
+
+
+def _log(task: Task, saved: Arrays, job: int) -> Log:
+    rows, added = (saved[f"agent.buffer.{x}"][job] for x in ("rows", "added"))
+    order = np.arange(max(added - len(rows), 0), added) % len(rows)
+    if (sources := saved.get("agent.buffer.sources")) is not None:
+        order = order[np.argsort(sources[job, order], kind="stable")]
+    t = Buffer(rows, added, None, task.obs_size).unpack(rows[order].astype(float))
+    obs, after = (np.array(x[:, : task.bare.obs_size]) for x in (t.obs, t.next_obs))
+    # XLA may compute an observation twice, and differently.
+    goes_on = np.isclose(after[:-1], obs[1:], 1e-5, 1e-5 * np.ptp(obs, axis=0)).all(axis=1)
+    goes_on &= ~t.terminal[:-1]
+    after[:-1][goes_on] = obs[1:][goes_on]
+    tracked = (Tracked(k, x, float(obs[:, k].std()) or 1.0) for k, x in task.tracked.items())
+    half = tuple(task.actions.domain.unit_scale[1].tolist())
+    goal, starts = Goal(None, (), tuple(tracked), 0.0, MOVES, half), np.r_[True, ~goes_on]
+    moves = np.diff(t.action, axis=0, prepend=t.action[:1]) * ~starts[:, None]
+    plain = Task({"env": task.name}, task.bare.observations, task.actions)
+    parts = np.asarray(t.action), goal(obs, t.action, moves, np), after, np.asarray(t.terminal)
+    return Log(obs, *parts, {}, starts, plain, goal)

@@ -40,6 +40,7 @@ def print_run(run: Run, folder: str) -> None:
     for row in summary["results"][:_MOST_ROWS]:
         if said := row["tracking"]:
             print(f"Seed {row['seed']}'s controller {'; '.join(said['chosen'])}.")
+            print(f"It earns {_cell(said['eval_return'])}. The table is of the exploring actor.")
             print(loop_report.in_words(said["loops"]))
     for line in summary["advice"]:
         print(f"advice: {line}")

@@ -27,16 +27,17 @@ from kqjax.rkhs.domain import REAL
 from kqjax.rkhs.products import dot
 
 _ATOMS = 12
+_SMALL_STEP = 0.05  # of a drawn one
 _BEYOND = 0.05  # of its range in the data, by which a set point may leave that
 # The PI's grid: the steps of a step response that its gains invert, a factor on them, and its rate.
 _GRID = (3, 12, 48), 2.0 ** np.arange(-3, 4), (1 / 2, 1 / 8, 1 / 32, 1 / 128)
 _RATES = 1 / 256, 1.0  # slower, and a load would outlast a trial
 # A squared error pulls ever less near the set point, and leaves offsets and small swings. So a
 # power of the cost is taken, which has the same best steady state. It is rounded off within _NEAR.
-_POWER, _NEAR = 0.35, 0.003
-_FAILED = 5.0  # the cost of each step after a termination: that of an error of ten deviations
-_ITERATIONS, _DONE = 30, 1e-3  # it stops sooner once an iteration gains less than this share
-_RIDGE = 2e-3  # on a move of the law that changes the action by a half range
+_POWER, _NEAR = 0.25, 0.001
+_FAILED = 3.0  # the cost of each step after a termination: that of an error of ten deviations
+_ITERATIONS, _DONE = 30, 5e-4  # it stops sooner once an iteration gains less than this share
+_RIDGE = 3e-4  # on a move of the law that changes the action by a half range
 
 
 class Law(NamedTuple):
@@ -136,16 +137,16 @@ def copied(like: Actor, setting: Setting, steps: Steps) -> tuple[Law, float]:
 
 
 def batch(world: Plant, like: Actor, steps: Steps, robustness: float) -> Batch:
-    """A third keep the logged set points. Of the others, half go beyond their logged range."""
+    """A third keep the logged set points, a third hold the plant near where it is, and the rest
+    go anywhere in its range."""
     assert like.loops
     rng, lanes, loops = np.random.default_rng(0), np.arange(STRETCHES) % 3, like.loops
     course = Course.of(steps, like.memory.hold if like.memory else 1)
-    logged = steps.obs[:, loops.set_points]
-    ends = np.array([[logged.min(axis=0), logged.max(axis=0)], [loops.low, loops.high]])
-    low, high = ends[(lanes == 2).astype(int), :, None].swapaxes(0, 1)
-    wanted = low + (high - low) * rng.random((STRETCHES, 2, logged.shape[1]))
+    starts = np.where(lanes == 1, rng.integers(len(steps.row), size=STRETCHES), course.starts)
+    present = steps.obs[starts][:, None, loops.readings]
+    wanted = rng.uniform(loops.low, loops.high, (STRETCHES, 2, len(loops.low)))
+    wanted[lanes == 1] = (present + _SMALL_STEP * (wanted - present))[lanes == 1]
     wanted[lanes == 0] = np.nan
-    starts = np.where(lanes == 1, rng.integers(len(logged), size=STRETCHES), course.starts)
     course = course._replace(starts=starts, horizons=np.where(lanes, LONGEST, course.horizons))
     variation = Variation.drawn(world, rng, robustness)._replace(set_points=wanted)
     return Batch(course, variation, np.ones(STRETCHES))

@@ -87,7 +87,7 @@ class Variation(NamedTuple):
             return size * rng.uniform(-1, 1, like.shape) * (rng.random(like.shape) < 0.5)
 
         none, memory = cls.none(world), world.setting.memory
-        delay = DELAY * np.sqrt(size * np.abs(draw(none.delay))) / (memory.hold if memory else 1)
+        delay = DELAY * np.abs(draw(none.delay)) / (memory.hold if memory else 1)
         return cls(GAIN ** draw(none.gain), LOAD * draw(none.load), delay, none.set_points)
 
 

@@ -204,7 +204,7 @@ def fitted(
         },
         "train_loss": made.losses,
         "inputs": policy.readings.labels("observation"),
-        "chosen": structure.in_words(chosen.memory) + _of_loops(policy),
+        "chosen": structure.in_words(chosen.memory) + _of_loops(policy, log),
         "origin": made.origin,
         "loops": study and study.loops(made),
         "verdict": dataclasses.asdict(found),
@@ -212,12 +212,15 @@ def fitted(
     return policy, report, study and study.pictures(made.policy)
 
 
-def _of_loops(policy: Policy) -> list[str]:
+def _of_loops(policy: Policy, log: Log) -> list[str]:
     """A load may call for more than the logger ever did, so the range is worth a look."""
-    domain, names = policy.actions.domain, policy.actions.labels("action")
-    ranges = zip(names, domain.least, domain.greatest, strict=True)
-    kept = [f"keeps '{name}' from {low:.4g} to {high:.4g}" for name, low, high in ranges]
-    return ["sums its errors", *kept] if policy.loops else []
+    domain, said = policy.actions.domain, ["sums its errors"]
+    for i, name in enumerate(policy.actions.labels("action")):
+        low, high = domain.least[i], domain.greatest[i]
+        said.append(f"keeps '{name}' from {low:.4g} to {high:.4g}")
+        if 1 in (np.sum(log.actions[:, i] == low), np.sum(log.actions[:, i] == high)):
+            said[-1] += ", as logged. If it can go further, give its limits: a load may need them"
+    return said if policy.loops else []
 
 
 def _structure(log: Log, steps: Steps, wishes: Wishes) -> tuple[Structure, list[str]]:

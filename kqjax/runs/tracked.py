@@ -13,7 +13,7 @@ from kqjax.logs.goal import MOVES, Goal, Tracked
 from kqjax.logs.log import Log
 from kqjax.offline.structure import Wishes
 from kqjax.policies.policy import Policy
-from kqjax.runs import logged
+from kqjax.runs import logged, rollouts
 from kqjax.storage.states import Arrays
 
 
@@ -24,7 +24,11 @@ def controller(config: Config, saved: Arrays, job: int) -> tuple[Policy, dict[st
     with warnings.catch_warnings(action="ignore", category=TrainingWarning):
         policy, report, _ = logged.fitted(log, wishes, {}, config.robustness)
     said = {name: report[name] for name in ("chosen", "loops")}
-    return policy, said | {"model_error": report["verdict"]["model_error"]}
+    said |= {"model_error": report["verdict"]["model_error"], "eval_return": None}
+    if config.eval_episodes:
+        how = {"episodes": config.eval_episodes, "horizon": config.evaluation.horizon(config.task)}
+        said["eval_return"] = float(rollouts.evaluate(policy, config, **how).mean())
+    return policy, said
 
 
 def _log(task: Task, saved: Arrays, job: int) -> Log:

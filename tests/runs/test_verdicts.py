@@ -40,7 +40,8 @@ def test_a_weak_logger_is_beaten_by_about_what_is_said(tmp_path):
     x, cost = frame.x[::20].to_numpy()[:, None], 0
     for _ in range(19):
         x, cost = x + 0.5 * np.asarray(policy(x)), cost + np.sum(x**2)
-    true_gain = 1 + cost / frame.r[frame.index % 20 < 19].sum()
+    without_dither = np.sum(frame.x[::20] ** 2) * np.sum(0.81 ** np.arange(19))
+    true_gain = 1 - cost / without_dither
     assert (report["verdict"]["outcome"], report["warnings"]) == ("better", [])
     assert true_gain > 0.3 and abs(report["verdict"]["gain"] - true_gain) < 0.1
     assert len(plots.held_out(tmp_path).axes) == 4
@@ -85,6 +86,32 @@ def test_rare_large_errors_forbid_a_promise_where_episodes_can_fail(tmp_path):
     assert knocked["verdict"]["model_error"] < 0.1 and knocked["origin"] == "clone"
     assert (random["origin"], random["verdict"]["outcome"]) == ("rehearsal", "unknown")
     assert "misses sudden changes" in random["warnings"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_a_hard_push_is_not_blamed_for_the_error_that_called_for_it(tmp_path):
+    """As in a series motor: the current is slow, the logger is stiff, and the voltage is read."""
+    rng, rows = np.random.default_rng(0), []
+    for run in range(50):
+        x, volts, goal = 0.0, 0.0, rng.uniform(-0.3, 0.3)
+        for _ in range(60):
+            u = np.clip(30 * (goal - x) + 0.05 * rng.normal(), -1, 1)
+            rows.append((run, x, volts, goal, u, -abs(goal - x - 0.01 * u)))
+            x, volts, goal = x + 0.01 * u, u, goal + 0.005 * rng.normal()
+    frame = pd.DataFrame(rows, columns=["run", "x", "volts", "goal", "u", "r"])
+    policy, report = fitted(frame, tmp_path, reward="r", observations=["x", "volts", "goal"])
+    assert report["verdict"]["outcome"] != "better"
+    assert policy([0, 0, 0.25]) > 0.9 and policy([0, 0, -0.25]) < -0.9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_dropping_the_loggers_dither_is_no_gain(tmp_path):
+    frame = weak_logger(noise=0.4, gain=2)
+    report = fitted(frame, tmp_path, reward="r")[1]["verdict"]
+    assert report["outcome"] != "better"
+    assert report["logger_return"] > 0.6 * frame.r.sum() / 50
 
 
 def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():
@@ -132,7 +159,7 @@ def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
     log = ["a.csv", "--observations", "T 1", "T 2", "--actions", "q1", "q2"]
     log += ["--track", "T 1=45", "T 2=35"]
     out = command("fit", *log, "--out", "fit")[0]
-    assert "holds each action for" in out and "Verdict: the controller is better" in out
+    assert "offset under a load" in out and "Verdict: the controller is better" in out
     assert (tmp_path / "fit/held-out.png").exists()
     policy = kqjax.load_policy("fit")
     for wanted in ([45, 35], [39, 38]):
@@ -147,7 +174,7 @@ def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
         plates -= 0.01
     np.testing.assert_allclose(sensors, [39, 38], atol=0.1)
     highest = step_test()["T 1"].max()
-    far, near = (policy.reset() or policy([*sensors, x, 38]) for x in (150, highest))
+    far, near = (policy.reset() or policy([*sensors, x, 38]) for x in (150, 1.1 * highest))
     np.testing.assert_allclose(far, near, atol=0.01)
     terms = out.partition("] over")[2].partition(", coverage")[0]
     assert terms and terms in command("estimate", "fit", *log)[0]

@@ -107,6 +107,10 @@ def troubles(record: Record, job: int) -> list[Trouble]:
     if latest["stopped_at"] < 0 and record.step == settings["steps"]:
         steps, returns = (record.metrics[key][job] for key in ("step", "eval_return"))
         other = verdict.other_rule(settings["rule"], record.space("observations").domain)
+        if job < len(record.loops):  # the curve is of the actor that gathered the steps
+            latest["eval_return"] = record.loops[job]["eval_return"] or np.nan
+            steps, returns = steps[-1:], np.array([latest["eval_return"]])
+            latest["hidden_state"] = False
         found += verdict.doubts(latest, steps, returns, other)
     return found
 
@@ -132,8 +136,9 @@ def warnings(record: Record) -> list[str]:
 
 
 def advice(record: Record) -> list[str]:
+    """A controller that tracks has found its own memory."""
     jobs = np.flatnonzero(record.latest.get("hidden_state", ())).tolist()
-    return [_said(record, jobs, verdict.HIDDEN_STATE)] if jobs else []
+    return [_said(record, jobs, verdict.HIDDEN_STATE)] if jobs and not record.loops else []
 
 
 def _said(record: Record, jobs: list[int], first: Trouble) -> str:

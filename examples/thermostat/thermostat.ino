@@ -4,8 +4,11 @@
 #include "controller.h"
 
 const int SENSOR = A0, HEATER = 3;
-const float SET_POINT = 45;                // °C
-const unsigned long SAMPLE_TIME = 1000;    // ms; that of the log's rows
+const float SET_POINT = 45;  // °C
+#ifndef KQJAX_SAMPLE_SECONDS
+#error "The log had no time column. Define KQJAX_SAMPLE_SECONDS as the time between its rows"
+#endif
+const unsigned long SAMPLE_TIME = KQJAX_SAMPLE_SECONDS * 1000 + 0.5f;  // ms
 
 static_assert(KQJAX_OBSERVATIONS == 2 && KQJAX_ACTIONS == 1, "this sketch is for one heater");
 

@@ -26,12 +26,14 @@ class Course(Settings):
 
 def specs(rule: str) -> dict[str, Spec]:
     """The settings that matter under ``rule``."""
-    return _specs(*[RULES["model-based"]] * (rule == AUTO), RULES.find(rule))
+    rules: list[Any] = [RULES["model-based"]] * (rule == AUTO) + [RULES.find(rule)]
+    return _specs(*rules)
 
 
 def known_specs(rule: str = AUTO) -> dict[str, Spec]:
     """Those, and the settings of all of kqjax's own rules."""
-    return _specs(*RULES.values()) | specs(rule)
+    own: list[Any] = list(RULES.values())
+    return _specs(*own) | specs(rule)
 
 
 @functools.cache

@@ -191,8 +191,8 @@ def _from_object(env: Any, origin: Origin) -> Task:
             raise InputError(f"cannot make {origin.name}: {first_line(error)}") from error
     if isinstance(env, Plant):
         own = {"track": _tracked(env.track)} if env.track else {}
-        make = origin.make or functools.partial(copy.deepcopy, env)
-        origin = dataclasses.replace(origin, description=own | origin.description, make=make)
+        another = origin.make or functools.partial(copy.deepcopy, env)
+        origin = dataclasses.replace(origin, description=own | origin.description, make=another)
     for adapt in SOURCES:
         if task := adapt(env, origin):
             past = origin.description["memory"]

@@ -79,7 +79,7 @@ class Plant(gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self._x, self._clock = self.np_random.uniform(*self._starts), 0
-        self._halves = self.np_random.uniform(*self._wanted, (2, len(self.track)))
+        self._halves = [self.np_random.uniform(*self._wanted) for _ in range(2)]
         rest = np.clip(0, *self._limits)
         self._pipe = collections.deque([rest] * self._delay)
         return self._observed(self._measured(rest)), {}

@@ -65,7 +65,7 @@ class Own(NamedTuple):
 class ActorCritic(InRounds):
     values: Values = part()
     heads: int = setting(16, int, "[2, 1024]")  # of each critic. The actor has half as many
-    learning_rate: float = setting(3e-3, float, POSITIVE)
+    learning_rate: float = setting(8e-3, float, POSITIVE)
     target_entropy: float = setting(-0.5, float, "(-inf, 0.69)")  # of each real action
     return_steps: int = setting(4, int, "[1, 64]")  # n
     batch_size: int = setting(128, int, "[1, 65536]")

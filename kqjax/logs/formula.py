@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from kqjax.core.errors import InputError
+from kqjax.envs.goal import wrapped
 from kqjax.logs.cells import RAISED, find_column, folded, is_number, tidy
 
 LONGEST, DEEPEST = 1000, 32  # letters, and levels of nesting
@@ -45,11 +46,6 @@ class Formula:
             else:
                 stack.append(values[x] if isinstance(x, str) else xp.asarray(x))
         return stack[0]
-
-
-def wrapped(angle: Any, turn: Any = 2 * math.pi) -> Any:
-    """The same angle, within half a turn of 0."""
-    return (angle + turn / 2) % turn - turn / 2
 
 
 def parse(text: str, titles: Sequence[str]) -> Formula:

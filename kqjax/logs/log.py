@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from kqjax.core.errors import InputError
+from kqjax.envs.goal import Goal
 from kqjax.envs.read_spaces import read_spaces
 from kqjax.envs.spaces import Numbers, Space
 from kqjax.envs.task import Task
 from kqjax.logs import screening
-from kqjax.logs.goal import Goal
 from kqjax.rkhs.domain import CATEGORY
 
 NAME = "the logged data"

@@ -8,11 +8,11 @@ import numpy as np
 
 from kqjax.core.errors import InputError
 from kqjax.core.settings import number
+from kqjax.envs.goal import MOVES, Goal, Tracked
 from kqjax.envs.spaces import Numbers
 from kqjax.logs import screening, series
 from kqjax.logs.cells import tidy
 from kqjax.logs.formula import parse
-from kqjax.logs.goal import MOVES, Goal, Tracked
 from kqjax.logs.log import Log, from_rows, refuse_if_large
 from kqjax.logs.tables import Table
 

@@ -11,6 +11,7 @@ from flax import struct
 from jax import Array
 
 from kqjax.engines.engine import plainly_jitted
+from kqjax.envs.goal import Goal
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import first_numbers
 from kqjax.envs.task import Task
@@ -19,7 +20,6 @@ from kqjax.learners.model.model import Model, atoms_for, in_unit_form, softly_cl
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rehearsal.world import Payoff, Place, World
 from kqjax.learners.rounds import evenly_spread
-from kqjax.logs.goal import Goal
 from kqjax.offline.stretches import Steps
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.products import dot

@@ -11,7 +11,7 @@ from kqjax.envs.spaces import first_numbers
 from kqjax.learners.model.model import Model
 from kqjax.learners.rehearsal.model_based import ModelBased
 from kqjax.logs.log import Log
-from kqjax.offline import improve, loop_report, plant, stretches, tracking, trials, verdict
+from kqjax.offline import improve, law, loop_report, plant, stretches, tracking, trials, verdict
 from kqjax.offline.judge import Judge
 from kqjax.offline.plant import Plant, Setting
 from kqjax.offline.stretches import FOR_CHOOSING, FOR_THE_VERDICT, Steps
@@ -111,21 +111,17 @@ class Study:
 
     def _tracking(self, rule: ModelBased, like: Actor, robustness: float) -> tuple[Made, bool]:
         world, steps = self.world, self.fitted
-        like = tracking.blank(like, world.setting, steps)
+        like = law.blank(like, world.setting, steps)
         rollouts = tracking.batch(world, like, steps, robustness)
-        (copy, share), pi = (
-            tracking.copied(like, world.setting, steps),
-            tracking.tuned_pi(world, like, rollouts),
+        copied, share = law.copied(like, world.setting, steps)
+        tuned = tracking.tuned_pi(world, like, rollouts)
+        laws = tracking.improved(world, like, [tuned, copied], rollouts, steps), copied, tuned
+        best, copy, pi = (
+            tracking.finished(world, x.on(like), rollouts, rule.values.discount) for x in laws
         )
-        best = tracking.improved(world, like, [pi, copy], rollouts, steps)
-        policies = [
-            tracking.finished(world, x.on(like), rollouts, rule.values.discount)
-            for x in (best, copy, pi)
-        ]
         # Steps of a set point excite the plant as noise would.
         is_blind = _off_a_plane(steps._replace(obs=world.setting.own(steps.obs))) < _LEAST_NOISE
-        made = Made(policies[0], "rehearsal", [], *policies[1:], (_NOT_EXCITED,) * is_blind)  # type: ignore[call-arg, arg-type]
-        return made, share > _A_PI
+        return Made(best, "rehearsal", [], copy, pi, (_NOT_EXCITED,) * is_blind), share > _A_PI
 
     def verdict(self, made: Made, obstacles: list[str], remarks: list[str]) -> Verdict:
         obstacles = [*obstacles, *made.obstacles, *_set_points_out_of_range(self.log)]
@@ -151,8 +147,10 @@ class Study:
         return verdict.judge(evidence, obstacles, remarks + _unmoved(self.log))
 
     def loops(self, made: Made) -> dict[str, Any] | None:
+        if made.pi is None:
+            return None
         pairs = {"controller": made.policy, "PI": made.pi}
-        return made.pi and {k: loop_report.figures(self.judge, x) for k, x in pairs.items() if x}
+        return {name: loop_report.figures(self.judge, x) for name, x in pairs.items()}
 
     def pictures(self, policy: Policy) -> dict[str, np.ndarray]:
         """The longest held-out stretches: as logged, as predicted, and under ``policy``."""

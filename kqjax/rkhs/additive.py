@@ -148,7 +148,7 @@ class Additive(struct.PyTreeNode):
             origin=origin, projections=self.projections / spread, slopes=self.slopes / spread
         )
 
-    def outputs(self, mixing: Array | np.ndarray, shift: Array | float = 0.0) -> Self:
+    def outputs(self, mixing: Any, shift: Array | float = 0.0) -> Self:
         """x ↦ f(x) · mixing + shift."""
         return self.replace(
             weights=dot(self.weights, mixing),

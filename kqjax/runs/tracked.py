@@ -7,9 +7,9 @@ import numpy as np
 
 from kqjax.config.config import Config
 from kqjax.core.errors import TrainingWarning
+from kqjax.envs.goal import MOVES, Goal, Tracked
 from kqjax.envs.task import Task
 from kqjax.learners.replay import Buffer
-from kqjax.logs.goal import MOVES, Goal, Tracked
 from kqjax.logs.log import Log
 from kqjax.offline.structure import Wishes
 from kqjax.policies.policy import Policy

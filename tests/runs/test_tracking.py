@@ -10,7 +10,7 @@ import pytest
 import kqjax
 from benchmarks.tasks.loops import LOOPS
 from kqjax.envs.memory import Memory
-from kqjax.offline import plant, stretches, structure, tracking
+from kqjax.offline import law, plant, stretches, structure
 from kqjax.offline.structure import Wishes
 
 SERVO, EXCHANGER = LOOPS["servo"], LOOPS["exchanger"]
@@ -86,11 +86,11 @@ def test_a_copy_of_a_pi_has_its_integral():
     log = EXCHANGER.read(logged(EXCHANGER))
     steps, setting = stretches.of_log(log, 5000), plant.Setting.of(log.task, None, log.goal)
     like = controllers.random_policy("actor", log.task.observations, log.task.actions)
-    like = tracking.blank(like, setting, steps)
-    law, explained = tracking.copied(like, setting, steps)
+    like = law.blank(like, setting, steps)
+    found, explained = law.copied(like, setting, steps)
     assert explained > 0.999
-    np.testing.assert_allclose(50 * law.slopes, [[-0.98, 0.98]], rtol=1e-3)
-    np.testing.assert_allclose(np.exp(law.log_rate), 2 / 33, rtol=1e-3)
+    np.testing.assert_allclose(50 * found.slopes, [[-0.98, 0.98]], rtol=1e-3)
+    np.testing.assert_allclose(np.exp(found.log_rate), 2 / 33, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

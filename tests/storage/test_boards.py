@@ -87,9 +87,9 @@ def test_the_example_sketch_links(memory, tmp_path):
     """Against stand-ins for the few Arduino functions that it calls."""
     present("ATmega328P")
     box = Numbers.box(np.zeros(2), np.full(2, 100.0)), Numbers.box(np.zeros(1), np.full(1, 100.0))
-    kqjax.save_policy(
-        controllers.random_policy("actor", *box, memory=memory), tmp_path / "controller.c"
-    )
+    policy = controllers.random_policy("actor", *box, memory=memory)
+    policy = policy.replace(provenance=policy.provenance._replace(sample_time=2.0))
+    kqjax.save_policy(policy, tmp_path / "controller.c")
     (tmp_path / "sketch.cpp").write_text(
         """enum { A0, OUTPUT, LED_BUILTIN, HIGH, LOW };
         volatile int pin;

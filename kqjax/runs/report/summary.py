@@ -117,6 +117,8 @@ def troubles(record: Record, job: int) -> list[Trouble]:
 
 def objection(record: Record, job: int) -> str:
     """To putting this job's policy on a plant."""
+    if record.settings.get("track") and job >= len(record.loops):
+        return "its run has not ended, so it has no integral action yet. Resume the run"
     return next((f"it {x.kind}" for x in troubles(record, job) if x.is_grave), "")
 
 

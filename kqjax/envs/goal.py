@@ -1,14 +1,21 @@
-"""What a log's controller is for, where that is stated and not logged: a formula, or set points."""
+"""What a controller is for, where that is stated: set points, or a formula over a log's columns."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kqjax.logs.formula import Formula, wrapped
+if TYPE_CHECKING:
+    from kqjax.logs.formula import Formula
 
 MOVES = 0.01  # the default weight; about what keeps a sensor's noise out of the actuator
+
+
+def wrapped(angle: Any, turn: Any = 2 * math.pi) -> Any:
+    """The same angle, within half a turn of 0."""
+    return (angle + turn / 2) % turn - turn / 2
 
 
 class Tracked(NamedTuple):
@@ -25,7 +32,7 @@ class Goal:
     Errors are in standard deviations of their column, and actions in half their logged range.
     """
 
-    formula: Formula | None
+    formula: "Formula | None"
     places: tuple[tuple[str, int], ...]  # of its columns, among the readings and then the actions
     tracked: tuple[Tracked, ...]
     effort: float

@@ -49,14 +49,16 @@ class Judge:
             )
             varied = float((ours - theirs) / max(abs(theirs), 1e-30))
         doubt, lengths = np.asarray(found[0].doubt)[:, : course.size], course.lengths[: course.size]
+        best = max(loggers, key=np.mean)
         return Evidence(
-            max(loggers, key=np.mean),
+            best,
             np.array([trial.returns(course) for trial in found]),
             self.model_error,
             doubt[doubt > 0],
             len(self.steps.row),
             np.abs(self._reward_errors).sum() / len(self.steps.row) * lengths.mean(),
             varied=varied,
+            dither=float((best.mean() - loggers[0].mean()) / max(abs(loggers[0].mean()), 1e-30)),
         )
 
     def _without_dither(self, copy: Policy) -> list[Nudges | None]:

@@ -8,6 +8,7 @@ import numpy as np
 BETTER, SAME, WORSE, UNKNOWN = "better", "same", "worse", "unknown"
 MOST_DRIFT = 0.25  # of the observations' spread: a model that drifts further earns no trust
 _ALIKE = 0.05  # a smaller share of the logger's return is no difference
+_MOSTLY = 0.5
 _SURE = 2.0  # standard errors
 _EXPLOITED = 2.0  # times its mean size, which the reward's error may reach in a policy's favour
 _MOST_DOUBT, _MOST_STRANGE = 100, 0.2  # times that of a logged step, and the share of steps beyond
@@ -46,6 +47,7 @@ class Evidence(NamedTuple):
     reward_error: float = 0.0  # the learned reward's mean absolute one, summed over a stretch
     fails_late: bool = False  # whether episodes terminate after more steps than a stretch has
     varied: float = 0.0  # the gain over the logger where the plant's gain, delay and load vary
+    dither: float = 0.0  # the share of the logger's cost, or return, that its dither is worth
 
     @property
     def slack(self) -> float:
@@ -95,6 +97,12 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
         reasons.append(
             "it matches the logger over short stretches, but they cannot show whether it fails "
             "sooner. Try it where a failure does no harm"
+        )
+    elif is_level and evidence.dither > _MOSTLY:
+        outcome = UNKNOWN
+        reasons.append(
+            "the logger's dither makes most of its cost, and hides what it would do without. Log "
+            "with less noise on the actions"
         )
     elif is_level:
         outcome = SAME

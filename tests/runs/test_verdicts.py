@@ -110,7 +110,7 @@ def test_a_hard_push_is_not_blamed_for_the_error_that_called_for_it(tmp_path):
 def test_dropping_the_loggers_dither_is_no_gain(tmp_path):
     frame = weak_logger(noise=0.4, gain=2)
     report = fitted(frame, tmp_path, reward="r")[1]["verdict"]
-    assert report["outcome"] != "better"
+    assert report["outcome"] == "unknown" and "dither" in report["reasons"][0]
     assert report["logger_return"] > 0.6 * frame.r.sum() / 50
 
 

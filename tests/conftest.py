@@ -19,7 +19,8 @@ from hypothesis import settings
 
 COMPILE_BOUND = re.compile(
     r"/(storage/|envs/|test_(names|batching|host|parallel|system|verdicts"
-    r"|model_based|least_squares|choice|pure|sweeps))"
+    r"|model_based|least_squares|choice|pure|sweeps|notebooks|benchmarks|cli|extending"
+    r"|docs.py::test_(python|the_manuals)))"
 )
 gc.set_threshold(200_000)  # tracing makes millions of objects
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

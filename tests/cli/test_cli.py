@@ -122,7 +122,7 @@ def test_a_code_page_that_lacks_a_letter(tmp_path):
     assert process.wait() == 0
     rows = (f"{i % 7 / 7},{i % 5 / 5},{-(i % 7)}" for i in range(200))
     (tmp_path / "a.csv").write_text("\n".join(["θ,u,r", *rows]), encoding="utf-8")
-    fit = "fit a.csv --observations θ --actions u --reward r --set capacity=16 discount=0.5"
+    fit = "fit a.csv --observations θ --actions u --reward r --set rule=least-squares capacity=16"
     process = python("-m", "kqjax", *fit.split(), cwd=tmp_path, env=code_page)
     assert rb"\u03b8" in process.stdout.buffer.read()
     assert process.wait() == 0

@@ -79,7 +79,7 @@ def test_how_a_run_is_cut_into_calls_changes_nothing(rule):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", RULES[:-1])  # the GPU check's test runs this for the last one
 def test_the_accelerators_loop_takes_the_same_steps(float64, rule):
     config, keys = small(rule, capacity=128), jax.random.split(jax.random.key(0), 2)
 

@@ -104,7 +104,10 @@ def test_an_exception_in_a_worker_is_raised_after_saving(two_cores, monkeypatch,
     assert (record.machine["devices"], record.state["step"].tolist()) == (2, [333, 333, 200])
     monkeypatch.setenv("PLANT_MENDED", "1")
     monkeypatch.setattr(process, "usable_cores", lambda: 1)
-    assert kqjax.resume(tmp_path, env=Flaky).metrics["step"].tolist() == [[200, 400, 600]] * 3
+    assert (
+        kqjax.resume(tmp_path, env=Flaky).metrics["step"].tolist()
+        == [[200, 400, 600, 800, 1000]] * 3
+    )
 
 
 @pytest.mark.slow
@@ -149,7 +152,7 @@ def test_workers_get_jaxs_options_and_the_checked_cache(two_cores, monkeypatch, 
 @pytest.mark.slow
 def test_a_worker_keeps_its_seeds_however_much_its_memory_grows(two_cores):
     run = kqjax.train(kqjax.configure(Hungry, **QUICK | {"eval_episodes": 0}), seeds=2)
-    assert (run.summary["machine"]["devices"], run.summary["step"]) == (2, 600)
+    assert (run.summary["machine"]["devices"], run.summary["step"]) == (2, 1000)
 
 
 @pytest.mark.slow
@@ -169,8 +172,8 @@ def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, m
 def test_mujoco_learns_alike_on_one_core_and_two_and_after_a_kill(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     train = shlex.split(
-        "-m kqjax train gymnasium:InvertedPendulum-v5 --seeds 3 --steps 2000 --quiet "
-        "--set rule=least-squares capacity=192 eval_every=500 eval_episodes=1 checkpoint_seconds=0"
+        "-m kqjax train gymnasium:InvertedPendulum-v5 --seeds 3 --steps 8000 --quiet "
+        "--set rule=actor-critic eval_every=1000 eval_episodes=1 checkpoint_seconds=0"
     )
     finish(python(*train, "--cores", 1, "--out", one))
     assert sorted(kqjax.load_run(one).metrics["eval_return"][:, -1])[1] > 900
@@ -183,7 +186,7 @@ def test_mujoco_learns_alike_on_one_core_and_two_and_after_a_kill(tmp_path):
     first.kill()
     finish(first, -9)  # returns once every process that shares its output has ended
     assert len(workers) >= 2
-    assert kqjax.load_run(two).summary["step"] < 2000
+    assert kqjax.load_run(two).summary["step"] < 8000
     finish(python("-m", "kqjax", "resume", two, "--cores", 2))
     assert kqjax.load_run(two).summary["machine"]["devices"] == 2
     assert_same_run(one, two)

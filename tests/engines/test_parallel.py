@@ -98,3 +98,18 @@ def test_what_cannot_be_multiplied_is_named():
         kqjax.configure("paper-16", num_envs=2)
     with pytest.warns(kqjax.TrainingWarning, match="never gets to the end of an episode"):
         kqjax.configure("Pendulum-v1", steps=3000, num_envs=64)
+
+
+class Reusing(Homing):
+    def observe(self):
+        vars(self).setdefault("array", np.zeros(1, "f"))[:] = self.x
+        return self.array
+
+
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_an_observation_array_that_is_reused_still_gives_an_episodes_last(tmp_path):
+    held = Homing()  # so that the environments stay in this process
+    config = kqjax.configure(lambda: Reusing(held.goal), **QUICK, num_envs=2)
+    kqjax.train(config, out=tmp_path)
+    t = jax.tree.map(lambda x: np.asarray(x)[:1000], saved_rows(tmp_path, config).steps)
+    np.testing.assert_allclose(t.next_obs, np.clip(t.obs + 0.4 * t.action, -1, 1), atol=1e-6)

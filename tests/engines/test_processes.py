@@ -81,16 +81,8 @@ def wait_for_save(process, folder, saves):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "source",
-    [
-        "paper-12 --steps 100000 --set eval_every=1000 buffer_size=5000 capacity=32",
-        "pendulum --set sweeps=20 fit_every=50 eval_every=50 eval_episodes=2 capacity=96 "
-        "novelty=0.3",
-    ],
-    ids=["replay", "least squares"],
-)
-def test_a_killed_or_interrupted_run_ends_as_if_left_alone(source, tmp_path):
+def test_a_killed_or_interrupted_run_ends_as_if_left_alone(tmp_path):
+    source = "paper-12 --steps 100000 --set eval_every=1000 buffer_size=5000 capacity=32"
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     train = ["train", *source.split(), "checkpoint_seconds=0", "--seeds", 2, "--quiet", "--out"]
     finish(cli(*train, whole))

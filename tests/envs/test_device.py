@@ -7,7 +7,7 @@ import pytest
 from flax import struct
 from gymnax.environments import environment, spaces
 from gymnax.wrappers import LegacyStepAPIWrapper, LogWrapper
-from probes import Chain, assert_same_run
+from probes import QUICK, Chain, assert_same_run
 
 import kqjax
 from benchmarks.support import yardsticks
@@ -141,12 +141,10 @@ class Nested(Chain):
 @pytest.mark.slow
 def test_nested_spaces_and_any_type_of_state_are_saved_and_resumed(tmp_path):
     env = Nested()
-    config = kqjax.configure(
-        env, steps=402, fit_every=67, buffer_size=500, capacity=32, discount=0.5
-    )
-    kqjax.train(kqjax.configure(config, steps=201, eval_every=201), out=tmp_path / "a")
-    kqjax.resume(tmp_path / "a", steps=402, env=env)
-    kqjax.train(kqjax.configure(config, eval_every=201), out=tmp_path / "b")
+    config = kqjax.configure(env, **QUICK | {"discount": 0.5})
+    kqjax.train(config, out=tmp_path / "a", callback=lambda _: True)
+    kqjax.resume(tmp_path / "a", env=env)
+    kqjax.train(config, out=tmp_path / "b")
     assert_same_run(tmp_path / "a", tmp_path / "b")
     action = kqjax.load_policy(tmp_path / "a")({"x": [1.0], "lamp": (1,)})
     assert action["valve"] == 1

@@ -173,3 +173,5 @@ def test_minari(tmp_path, monkeypatch):
     )
     for source in (dataset, "minari:rig-v0", tmp_path / "rig-v0"):
         assert rows(kqjax.read_log(source)) == EXPECTED
+    with pytest.raises(kqjax.InputError, match="but the data set has"):
+        kqjax.read_log(dataset, action_space=gymnasium.spaces.Box(-1, 1, (1,)))

@@ -1,3 +1,4 @@
+import controllers
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ from probes import TESTS
 
 import kqjax
 from kqjax import plots
+from kqjax.envs.spaces import Numbers
 
 FIXTURES = TESTS / "fixtures" / "format-1"
 OBS = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
@@ -115,3 +117,13 @@ def test_a_rollout_is_animated(policy, tmp_path):
     assert len(frames) == 5
     pendulum = np.s_[20:, : frames[0].shape[1] // 4]  # below the title, which always changes
     assert (frames[0][pendulum] != frames[-1][pendulum]).any()
+
+
+def test_a_name_with_the_signs_of_tex_is_drawn_as_text(tmp_path):
+    name = r"$Q \ % #$"
+    policy = controllers.random_policy(
+        "actor", Numbers.box(np.zeros(2), np.ones(2), (name, "$x")), Numbers.box([0], [1], (name,))
+    )
+    figure = plots.maps(policy, axes=(0, 1))
+    figure.savefig(tmp_path / "maps.png")
+    assert "Q" in figure.axes[0].get_xlabel()

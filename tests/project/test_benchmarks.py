@@ -15,6 +15,8 @@ from benchmarks.run.suites import SUITES
 from benchmarks.support import common
 from benchmarks.tasks import known_q
 
+STORED = sorted(path.stem for path in common.RESULTS.glob("*.jsonl"))
+
 
 def test_the_known_q_is_the_fixed_point_of_its_environment():
     env, keys = known_q.KnownQ(), jax.random.split(jax.random.key(0), 100_000)
@@ -32,7 +34,7 @@ def test_each_departure_changes_its_preset_and_has_its_seeds_stored():
         assert len(Store(common.RESULTS, "departures").rows(case)) == len(case.seeds)
 
 
-@pytest.mark.parametrize("suite", [name for name, x in SUITES.items() if x.table])
+@pytest.mark.parametrize("suite", [x for x in STORED if SUITES[x].table])
 def test_the_manuals_table_follows_from_the_stored_seeds(suite):
     page, table = runner.PAGE.read_text("utf-8"), runner.table(Store(common.RESULTS, suite), suite)
     assert table.count("\n") > 2 and table in page
@@ -40,6 +42,7 @@ def test_the_manuals_table_follows_from_the_stored_seeds(suite):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_runner_resumes_and_a_part_leaves_the_rest(tmp_path):
     earlier = (common.RESULTS / "paper.jsonl").read_text().splitlines()[:-1]
     (tmp_path / "paper.jsonl").write_text("\n".join(earlier) + "\n")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from probes import d4rl
+from probes import TESTS, d4rl
 
 import kqjax
 from benchmarks.support import recording, yardsticks
@@ -119,10 +119,10 @@ def test_a_log_with_nothing_to_choose_by_says_so():
     obs, actions = np.random.default_rng(0).uniform(-1, 1, (2, 300, 1))
     steps = (obs, actions, np.ones(300), obs + 0.1 * actions)
     with pytest.warns(kqjax.TrainingWarning, match="very reward is 1 and no episode terminates"):
-        kqjax.fit(d4rl(*steps), capacity=64)
+        kqjax.fit(d4rl(*steps), rule="least-squares", capacity=64)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        kqjax.fit(d4rl(*steps, np.abs(steps[3][:, 0]) > 0.9), capacity=64)
+        kqjax.fit(d4rl(*steps, np.abs(steps[3][:, 0]) > 0.9), rule="least-squares", capacity=64)
     assert not [w for w in said if "very reward" in str(w.message)]
 
 
@@ -132,3 +132,18 @@ def test_a_long_log_is_thinned_and_says_so():
     with pytest.warns(kqjax.TrainingWarning, match="uses 1,000 of 2,700"):
         policy = kqjax.fit(log, buffer_size=1000, capacity=64, discount=0.8)
     assert policy([0.8, 0]) < 0 < policy([-0.8, 0])
+
+
+def test_an_estimate_on_columns_of_other_names_says_so():
+    policy = kqjax.load_policy(TESTS / "fixtures/format-4/fit")
+    frame = pd.DataFrame(np.random.default_rng(0).random((50, 5)), columns=[*"abcu", "y0"])
+
+    def estimate(*observations):
+        log = kqjax.read_log(frame, observations=observations, actions=["u"], reward="-a")
+        with warnings.catch_warnings(action="error", category=kqjax.TrainingWarning):
+            kqjax.estimate(policy, log)
+
+    with pytest.raises(kqjax.TrainingWarning, match="matched by their order"):
+        estimate("a", "b", "c")
+    with pytest.raises(kqjax.InputError, match="but the log has"):
+        estimate("a", "y0", "c")

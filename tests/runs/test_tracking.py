@@ -6,8 +6,10 @@ import controllers
 import numpy as np
 import pandas as pd
 import pytest
+from gymnasium.spaces import Box
 
 import kqjax
+from benchmarks.support import boards
 from benchmarks.tasks.loops import LOOPS
 from kqjax.envs.memory import Memory
 from kqjax.offline import law, plant, stretches, structure
@@ -74,12 +76,19 @@ def test_a_drifting_room_does_not_spoil_a_step_test(tmp_path):
     for t in range(1999):
         heat[t + 1] = heat[t] + 0.04 * power[t] - 0.08 * (heat[t] - room[t])
     frame = pd.DataFrame({"T": heat, "room": room, "Q": power})
-    log = kqjax.read_log(frame, observations=["T", "room"], actions=["Q"], track={"T": 45})
+    columns = {"observations": ["T", "room"], "actions": ["Q"], "track": {"T": 45}}
+    log = kqjax.read_log(frame, **columns, action_space=Box(0, 100, (1,)))
     policy = kqjax.fit(log, out=tmp_path)
     report = json.loads((tmp_path / "fit.json").read_text())
     assert (report["origin"], report["verdict"]["outcome"]) == ("rehearsal", "better")
     cold, hot = (policy.reset() or policy([x, 22, 45]) for x in (40, 50))
     assert cold > hot + 20
+    if not (board := boards.BOARDS["ATmega328P"]).missing:
+        flat = np.float32(np.c_[heat, room, np.full(2000, 45)][:100])
+        flat[[40, 70], 0] = -127, -999
+        found = boards.run(board, policy, flat, tmp_path)
+        controllers.assert_agree(found[:2], controllers.by_python(policy, flat))
+        assert found.faults.sum() == 2 and found.actions[40] == 0
 
 
 def test_a_copy_of_a_pi_has_its_integral():

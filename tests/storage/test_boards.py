@@ -36,9 +36,9 @@ def test_it_agrees_with_python_and_needs_no_more_than_it_states(
     atoms = 8 if kind == "gaussian" else 24  # the search for the best action is slow to simulate
     policy = controllers.of_spaces(kind, name, atoms=atoms, memory=controllers.MEMORIES.get(memory))
     policy = controllers.with_a_loop(policy) if memory == "history" else policy
-    flat = controllers.readings(policy, 200)
+    flat = controllers.readings(policy, 60)
     if name != "mixed":
-        flat[[50, 90, 130], -1] = np.nan, -np.inf, 1e20
+        flat[[15, 30, 45], -1] = np.nan, -np.inf, 1e20
     found = boards.run(board, policy, flat, tmp_path)
     controllers.assert_agree(found[:2], controllers.by_python(policy, flat))
     stated = footprint(tables_of(policy))

@@ -238,3 +238,17 @@ def test_agreement_with_integral_action(memory, tmp_path):
         assert_agree(run(flat), expected)
         assert_agree(run(flat, [2.5]), taken_over)
         assert run(flat, [np.nan])[1][0]
+
+
+@pytest.mark.parametrize("suffix", ["c", "onnx"])
+def test_an_unsafe_export_takes_an_explicit_word(suffix, tmp_path):
+    path, policy = tmp_path / f"p.{suffix}", controllers.of_spaces("actor", "one")
+    with pytest.raises(kqjax.InputError, match="which action is safe"):
+        kqjax.save_policy(policy.replace(guard=Guard()), path, force=True)
+    untried = kqjax.load_policy(TESTS / "fixtures/format-2/fit")
+    untried = untried.guarded(fallback=list(untried.actions.domain.least))
+    with pytest.raises(kqjax.InputError, match=r"may do harm.*no verdict"):
+        kqjax.save_policy(untried, path)
+    assert not path.exists()
+    kqjax.save_policy(untried, path, force=True)
+    assert path.exists()

@@ -82,7 +82,7 @@ def as_policy(
         network=one_head(actor),
         critic=one_head(flat),
         curvature=jnp.full(domain.width, curvature),
-        visited=actor.centers,
+        visited=obs[jnp.arange(len(actor.centers)) * len(obs) // len(actor.centers)],
     )
     level = values - policy.q_at(jnp.hstack([obs, policy.best(obs)]))
     moment = dot(level - level.mean(), actor.features(frame, obs)) / len(obs)

@@ -50,21 +50,21 @@ class Goal:
         self, reading: Any, action: Any, move: Any, xp: Any, others: Mapping[str, Any] | None = None
     ) -> Any:
         """``move`` is the action less the one before. ``others`` are the formula's columns."""
-        both = xp.concatenate([reading, action], -1)
-        reward = -xp.sum(self.terms(reading, action, move, xp) ** 2, -1)
+        reward = -sum((x**2).sum(-1) for x in self.terms(reading, action, move))
         if self.formula:
+            both = xp.concatenate([reading, action], -1)
             named = {name: both[..., place] for name, place in self.places}
             reward += self.formula({**(others or {}), **named}, xp)
         return reward
 
-    def terms(self, reading: Any, action: Any, move: Any, xp: Any) -> Any:
+    def terms(self, reading: Any, action: Any, move: Any) -> list[Any]:
         """Those that are squared, along the last axis."""
         half = np.array(self.half_ranges)
-        found = [self.effort**0.5 * action / half, self.moves**0.5 * move / half]
+        found = [self.effort**0.5 / half * action, self.moves**0.5 / half * move]
         for x in self.tracked:
             error = (reading[..., x.reading] - reading[..., x.set_point])[..., None]
             found.append((wrapped(error, x.turn) if x.turn else error) / x.scale)
-        return xp.concatenate(found, -1)
+        return found
 
     def with_angles(self, turns: Mapping[int, float]) -> "Goal":
         """The error of an angle is taken the short way round, and in radians."""

@@ -49,6 +49,8 @@ def read(
 
     is_column, columns = reward is not None and len(reward.program) == 1, {}
     for i, (title, values) in enumerate(zip(titles, rows.values.T, strict=True)):
+        if np.isnan(values).all():
+            raise InputError(f"the column '{title}' holds no numbers")
         if is_column and i >= len(logged):
             columns[title] = screening.screened_rewards(values, title, rows.terminal)
         else:

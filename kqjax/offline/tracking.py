@@ -69,10 +69,8 @@ def _costs(world: Plant, trial: Trial) -> tuple[Array, Array]:
     assert goal
     reading = memory.reading(trial.obs, jnp) if memory else trial.obs
     moves = jnp.diff(trial.actions, axis=0, prepend=trial.actions[:1])
-    cost, terms = (
-        -goal(reading, trial.actions, moves, jnp),
-        goal.terms(reading, trial.actions, moves, jnp),
-    )
+    cost = -goal(reading, trial.actions, moves, jnp)
+    terms = jnp.concatenate(goal.terms(reading, trial.actions, moves), -1)
     if goal.formula:
         terms *= 2**0.5
     else:

@@ -161,3 +161,9 @@ def test_the_suggested_command_tracks_no_counter(command, tmp_path):
     assert suggested.endswith(
         "--time time --actions pump --observations level --track level=target"
     )
+
+
+def test_an_empty_column_is_named():
+    frame = pd.DataFrame({"x": [1.0, 2, 3], "y": np.nan, "u": [0.1, 0.5, 0.2]})
+    with pytest.raises(kqjax.InputError, match="'y' holds no numbers"):
+        kqjax.read_log(frame, observations=["x", "y"], actions=["u"], reward="-x")

@@ -47,6 +47,9 @@ _PROTOTYPES = {
     False: _FAULT
     + """ */
 int {name}_control(const float *observation, float *action);
+
+/* The same, with nothing given back. */
+void {name}_act(const float *observation, float *action);
 """,
     True: """\
 #define {NAME}_HAS_MEMORY 1
@@ -67,6 +70,11 @@ _DEFINITIONS = {
 int {name}_control(const float *observation, float *action)
 {{
     return control(0, observation, action);
+}}
+
+void {name}_act(const float *observation, float *action)
+{{
+    (void){name}_control(observation, action);
 }}
 """,
     True: """\

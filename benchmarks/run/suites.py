@@ -105,7 +105,7 @@ SUITES = {
     ),
     "peers": Suite(
         [
-            Case(name, steps, method, _THREE, goal)
+            Case(name, steps, method, goal=goal)
             for name, (steps, goal) in _RACES.items()
             for method in ("kqjax, racing", "RLtools SAC")
         ],

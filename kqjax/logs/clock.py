@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from kqjax.core.errors import InputError
-from kqjax.logs import cells
+from kqjax.logs import cells, screening
 from kqjax.logs.tables import Table
 
 _UNITS = {"ns": 1e-9, "us|μs|micros": 1e-6, "ms|msec|millis(econds)?": 1e-3, "min(s|utes)?": 60}
@@ -137,11 +137,11 @@ def sample_time(steps: np.ndarray, runs: np.ndarray) -> tuple[float, np.ndarray]
     """
     known = steps > 0
     lengths, run = steps[known], runs[known]
-    usual = np.quantile(lengths, 0.5, method="lower")
+    usual = np.quantile(screening.thinned(lengths), 0.5, method="lower")
     fits = (lengths < _ALIKE * usual) & (lengths > usual / _ALIKE)
     counts, totals = np.bincount(run, fits), np.bincount(run, lengths * fits)
     rates = totals[counts >= _LONG] / counts[counts >= _LONG]
-    low, high = np.quantile(lengths[fits], [0.1, 0.9])
+    low, high = np.quantile(screening.thinned(lengths[fits]), [0.1, 0.9])
     apart = np.diff(np.flatnonzero(fits), prepend=-1, append=len(fits))
     lost = ~fits & (np.abs(lengths / usual - np.round(lengths / usual).clip(1)) > 0.25)
     if (

@@ -61,7 +61,7 @@ def _without(column: np.ndarray, name: str, bad: np.ndarray, kind: str) -> np.nd
     return np.where(bad, np.nan, column)
 
 
-def _thinned(column: np.ndarray) -> np.ndarray:
+def thinned(column: np.ndarray) -> np.ndarray:
     """Enough of its finite numbers to tell what is usual."""
     if len(column) > _SAMPLE:
         column = column[np.random.default_rng(0).integers(len(column), size=_SAMPLE)]
@@ -69,7 +69,7 @@ def _thinned(column: np.ndarray) -> np.ndarray:
 
 
 def _error_codes(column: np.ndarray, is_measured: bool) -> np.ndarray:
-    usual = _thinned(column)
+    usual = thinned(column)
     usual = usual[~np.isin(usual, _CODES) & (np.abs(usual) < _OVERFLOW)]
     if len(usual) < _FEWEST_ROWS or not np.ptp(usual):
         return np.zeros(len(column), bool)
@@ -90,7 +90,7 @@ def _error_codes(column: np.ndarray, is_measured: bool) -> np.ndarray:
 def _wild(column: np.ndarray, is_measured: bool) -> np.ndarray:
     """Rare readings that are far from both neighbours, which agree with each other."""
     found, steps = np.zeros(len(column), bool), np.abs(np.diff(column.astype(float, copy=False)))
-    if len(usual := _thinned(steps)) < _FEWEST_ROWS:
+    if len(usual := thinned(steps)) < _FEWEST_ROWS:
         return found
     pace = np.quantile(usual, 0.9)
     rows = np.flatnonzero(np.minimum(steps[:-1], steps[1:]) > _WILD * pace) + 1
@@ -137,10 +137,10 @@ def unmarked_resets(obs: np.ndarray, action: np.ndarray, explained: np.ndarray) 
     columns = [*obs.T, *action.reshape(len(obs), -1).T] if len(obs) >= _FEWEST_ROWS else []
     for i, column in enumerate(columns):
         step = np.abs(np.diff(column.astype(float, copy=False), append=np.nan))
-        if len(usual := _thinned(step)) and np.median(usual) == 0:
+        if len(usual := thinned(step)) and np.median(usual) == 0:
             explained |= np.roll(step > 0, 1)
         elif len(usual) and i < obs.shape[1] and not wraps(column, step):
-            least = max(_RESET * np.quantile(usual, 0.85), _RESET_SPREAD * _thinned(column).std())
+            least = max(_RESET * np.quantile(usual, 0.85), _RESET_SPREAD * thinned(column).std())
             goes_on = np.fmax(np.roll(step, 1), np.roll(step, -1)) > step / 2
             votes.append((step > least) & ~goes_on)
     jumps = np.mean(votes, axis=0) > 0.5 if votes else np.zeros(len(obs), bool)

@@ -16,7 +16,7 @@ from kqjax.core.errors import InputError, optional
 from kqjax.core.text import read_text
 from kqjax.logs import cells
 from kqjax.logs.cells import find_column, folded, is_number, tidy
-from kqjax.logs.log import refuse_if_large
+from kqjax.logs.log import MOST_ROWS, refuse_if_large
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _LONGEST_TITLE = 200  # rows
@@ -116,7 +116,8 @@ def _workbook(path: Path, names: Sequence[str], mark: str | None) -> list[Table]
 
 def _csv(path: Path, names: Sequence[str], encoding: str | None, mark: str | None) -> Table:
     text = read_text(path, encoding, ", or name its encoding, such as --encoding cp1252")
-    refuse_if_large(path, text.count("\n") - _LONGEST_TITLE)
+    if len(text) * text.count("\n", 0, 10**6) > MOST_ROWS * 10**6 / 2:  # it may be too long
+        refuse_if_large(path, text.count("\n") - _LONGEST_TITLE)
     if not (text := text.rstrip("\x1a\0")) or text.isspace():
         raise InputError(f"{path} is empty")
 
@@ -129,9 +130,11 @@ def _csv(path: Path, names: Sequence[str], encoding: str | None, mark: str | Non
     _, above, header = _header(tops[separator], names)
     if mark is None and "," in text and (separator != "," or '"' in text):
         mark = cells.decimal_mark(text, separator.strip(","))
+    is_unchanged = text.isascii() and len(text) == path.stat().st_size  # then a copy is spared
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         grid = pd.read_csv(
-            io.BytesIO(text.encode()),
+            path if is_unchanged else io.BytesIO(text.encode()),
+            compression=None,
             sep=r"\s+" if separator == " " else separator,
             names=range(max(map(len, tops[separator])) + 1),
             skiprows=above,

@@ -122,7 +122,9 @@ def test_a_rollout_is_animated(policy, tmp_path):
 def test_a_name_with_the_signs_of_tex_is_drawn_as_text(tmp_path):
     name = r"$Q \ % #$"
     policy = controllers.random_policy(
-        "actor", Numbers.box(np.zeros(2), np.ones(2), (name, "$x")), Numbers.box([0], [1], (name,))
+        "actor",
+        Numbers.box(np.zeros(2), np.ones(2), (name, "$x")),
+        Numbers.box(np.zeros(1), np.ones(1), (name,)),
     )
     figure = plots.maps(policy, axes=(0, 1))
     figure.savefig(tmp_path / "maps.png")

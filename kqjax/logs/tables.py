@@ -14,9 +14,9 @@ import pandas as pd
 
 from kqjax.core.errors import InputError, optional
 from kqjax.core.text import read_text
-from kqjax.logs import cells
+from kqjax.logs import cells, log
 from kqjax.logs.cells import find_column, folded, is_number, tidy
-from kqjax.logs.log import MOST_ROWS, refuse_if_large
+from kqjax.logs.log import refuse_if_large
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _LONGEST_TITLE = 200  # rows
@@ -116,10 +116,11 @@ def _workbook(path: Path, names: Sequence[str], mark: str | None) -> list[Table]
 
 def _csv(path: Path, names: Sequence[str], encoding: str | None, mark: str | None) -> Table:
     text = read_text(path, encoding, ", or name its encoding, such as --encoding cp1252")
-    if len(text) * text.count("\n", 0, 10**6) > MOST_ROWS * 10**6 / 2:  # it may be too long
-        refuse_if_large(path, text.count("\n") - _LONGEST_TITLE)
     if not (text := text.rstrip("\x1a\0")) or text.isspace():
         raise InputError(f"{path} is empty")
+    head = text[: 10**6]
+    if len(text) * head.count("\n") / len(head) > log.MOST_ROWS / 2:  # it may be too long
+        refuse_if_large(path, text.count("\n") - _LONGEST_TITLE)
 
     def records(text: str, separator: str) -> Any:
         return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)

@@ -115,7 +115,7 @@ def test_an_endless_episode_is_evaluated_up_to_a_stated_horizon():
 def test_evaluation_is_counted_and_can_be_turned_off():
     on, off = Homing(), Homing()
     run = kqjax.train(kqjax.configure(on, **QUICK, held_out_steps=40))
-    evaluations, baselines = 3, 5 + 3  # five constants are tried, then three ways to act compared
+    evaluations, baselines = 5, 5 + 3  # five constants are tried, then three ways to act compared
     counted = 40 + (evaluations + baselines) * 2 * 10
     assert run.summary["results"][0]["eval_steps"] == on.steps_taken - 1000 == counted
     run = kqjax.train(kqjax.configure(off, **QUICK | {"eval_episodes": 0}, held_out_steps=0))

@@ -7,10 +7,12 @@ import shutil
 import literal
 import numpy as np
 import pytest
+import safetensors.numpy
 from probes import TESTS
 
 import kqjax
-from kqjax.storage.folder import Folder
+from kqjax.storage import checkpoint
+from kqjax.storage.folder import CHECKPOINT, Folder
 
 FIXTURES = TESTS / "fixtures"
 RUNS = [
@@ -52,7 +54,7 @@ def test_runs_open_and_go_on(name, tmp_path):
     assert new.metrics["step"].shape[1] == 4
     assert kqjax.load_run(folder).config == new.config
     assert np.isfinite(new.metrics["eval_return"]).all()
-    if name.endswith(("learned-metric", "value-gradient", "handover")):
+    if name.endswith(("learned-metric", "value-gradient")):
         assert new.summary["rule"] == "actor-critic"
         assert_as_stored(kqjax.load_policy(folder / f"until-step-{old.summary['step']}"), name)
         before, after = (Folder(x).load().state for x in (FIXTURES / name, folder))
@@ -60,6 +62,19 @@ def test_runs_open_and_go_on(name, tmp_path):
         if old.config.buffer_size is None:  # or else the new steps have filled its ring
             kept = np.s_[:, : old.summary["step"]]
             np.testing.assert_array_equal(*(x["agent.buffer.rows"][kept] for x in (before, after)))
+
+
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_a_run_that_had_left_its_model_goes_on_under_the_actor_critic(tmp_path):
+    path = shutil.copytree(FIXTURES / "format-3/handover", tmp_path / "run") / CHECKPOINT
+    with safetensors.safe_open(path, "np") as file:
+        header, arrays = file.metadata(), safetensors.numpy.load_file(path)
+    arrays["state/agent.own.handed_over_at"] += 300
+    header["crc32"] = checkpoint._checksum(header["record"], arrays)
+    safetensors.numpy.save_file(arrays, path, header)
+    run = kqjax.resume(path.parent, steps=600)
+    assert (run.summary["rule"], run.summary["step"]) == ("actor-critic", 600)
+    assert_as_stored(kqjax.load_policy(path.parent / "until-step-400"), "format-3/handover")
 
 
 def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():

@@ -110,8 +110,16 @@ def test_a_hard_push_is_not_blamed_for_the_error_that_called_for_it(tmp_path):
 def test_dropping_the_loggers_dither_is_no_gain(tmp_path):
     frame = weak_logger(noise=0.4, gain=2)
     report = fitted(frame, tmp_path, reward="r")[1]["verdict"]
-    assert report["outcome"] == "unknown" and "dither" in report["reasons"][0]
+    assert report["outcome"] == "unknown"
     assert report["logger_return"] > 0.6 * frame.r.sum() / 50
+
+
+def test_a_tie_is_no_verdict_where_dither_hides_the_logger():
+    logger = np.linspace(-11, -9, 10)
+    evidence = verdict.Evidence(logger, np.tile(logger, (2, 1)), 0.01, np.ones(9), 500)
+    found = [verdict.judge(evidence._replace(dither=x), [], []) for x in (0.1, 0.9)]
+    assert [x.outcome for x in found] == ["same", "unknown"]
+    assert "dither" in str(found[1])
 
 
 def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 _BOTH = {"agent_kwargs": {"activation": "swish"}, "normalize_observations": True}
 _TUNED: dict[str, dict[str, Any]] = {
-    "ppo": {"total_timesteps": 150_000, "num_envs": 100, "num_steps": 100, "num_epochs": 10}
+    # Its file says 150,000, but rejax rounds each of its 75 evaluations up to a whole iteration.
+    "ppo": {"total_timesteps": 750_000, "num_envs": 100, "num_steps": 100, "num_epochs": 10}
     | {"num_minibatches": 10, "learning_rate": 0.001, "max_grad_norm": 10, "gamma": 0.995}
     | {"gae_lambda": 0.95, "clip_eps": 0.2, "ent_coef": 0.0, "vf_coef": 0.5},
     "sac": {"total_timesteps": 10_000, "num_envs": 1, "buffer_size": 10_000, "fill_buffer": 256}

@@ -15,9 +15,10 @@ import re
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.experimental import topologies
 
 import kqjax
@@ -84,36 +85,38 @@ def compiled(config: kqjax.Config, seeds: int, device: Any) -> tuple[Loop, float
 
 
 def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> float:
-    """The trips of the innermost loop for each step: 1, if no seed ever idled."""
-    ticks, original = [], loop.one_step
+    """The trips of the innermost loop for each step: 1, if no seed ever idled.
+
+    A batch takes as many for a segment as its slowest seed. So the seeds can be counted one by one,
+    which a CPU's cache makes far quicker.
+    """
+    ticks, original, length = [0], loop.one_step, loop.LONGEST_SEGMENT
 
     def counted(*args: Any) -> Any:
-        jax.debug.callback(lambda: ticks.append(1))
+        jax.debug.callback(lambda: ticks.__setitem__(-1, ticks[-1] + 1))
         return original(*args)
 
-    loop.one_step = counted
-    try:
-        keys = jax.vmap(jax.random.key)(common.FRESH_SEED + jnp.arange(seeds))
-        train = jax.vmap(lambda key: kqjax.advance(config, kqjax.init(config, key), steps)[1])
-        jax.clear_caches()
-        jax.block_until_ready(jax.jit(train)(keys))
-        jax.effects_barrier()
-    finally:
-        loop.one_step = original
-        jax.clear_caches()
-    return len(ticks) / steps
+    advance = jax.jit(lambda state: loop.run_until(config.plan, state, state.step + length))
+    with mock.patch.object(loop, "one_step", counted):
+        for seed in range(common.FRESH_SEED, common.FRESH_SEED + seeds):
+            state = kqjax.init(config, jax.random.key(seed))
+            for _ in range(steps // length):
+                state = jax.block_until_ready(advance(state))
+                jax.effects_barrier()
+                ticks.append(0)
+    return float(np.reshape(ticks[:-1], (seeds, -1)).max(axis=0).sum() / steps)
 
 
 def a_step(program: Loop, config: kqjax.Config, ticks: float) -> dict[str, float]:
-    """The loops nest as stretches, blocks and ticks. The rest of a stretch is rare work."""
-    stretches = next(x for x in program.inner if x.trips is None)
-    open_loops = (x for x in stretches.inner if x.trips is None)
-    none = Loop(None, 0, [])  # a short stretch is one block, of a known length
+    """The loops nest as segments, blocks and ticks. The rest of a segment is rare work."""
+    segments = next(x for x in program.inner if x.trips is None)
+    open_loops = (x for x in segments.inner if x.trips is None)
+    none = Loop(None, 0, [])  # a short segment is one block, of a known length
     blocks = next((x for x in open_loops if any(y.trips == loop.BLOCK for y in x.inner)), none)
-    length = min(config.plan.rule.period, loop.LONGEST_STRETCH)
+    length = min(config.plan.rule.period, loop.LONGEST_SEGMENT)
     kernels, waits = (
-        (of_block + own) * ticks / loop.BLOCK + (of_stretch + own) / length
-        for of_block, of_stretch, own in zip(blocks.cost, stretches.cost, (0, 1), strict=True)
+        (of_block + own) * ticks / loop.BLOCK + (of_segment + own) / length
+        for of_block, of_segment, own in zip(blocks.cost, segments.cost, (0, 1), strict=True)
     )
     return {"ticks": round(ticks, 3), "kernels": round(kernels, 1), "waits": round(waits, 3)}
 

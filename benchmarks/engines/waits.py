@@ -37,15 +37,15 @@ def per_step(config: kqjax.Config) -> float:
     with mlir.make_ir_context():
         module = ir.Module.parse(text)
         program = _Program({op.name.value: op for op in module.body})
-        # The outer loop takes stretches of steps. Its first open loop takes a step, or a block.
-        stretch = program.open_loops(program.functions["main"].body)[0].regions[1]
-        trip = program.open_loops(stretch)[0].regions[1]
+        # The outer loop takes segments of steps. Its first open loop takes a step, or a block.
+        segment = program.open_loops(program.functions["main"].body)[0].regions[1]
+        trip = program.open_loops(segment)[0].regions[1]
         steps = 1
         if config.plan.in_blocks:
             steps = next(n for op in program.operations(trip) if (n := _trips(op)))
         length = min(config.plan.rule.period, 500)
         return (
-            -(-length // steps) * (1 + program.waits(trip)) + 1 + program.waits(stretch)
+            -(-length // steps) * (1 + program.waits(trip)) + 1 + program.waits(segment)
         ) / length
 
 

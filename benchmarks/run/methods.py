@@ -1,15 +1,17 @@
 """The methods: each trains seeds on a case, and gives a row for each. A method is one entry."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import kqjax
 from benchmarks.baselines.rltools_sac import SAC
-from benchmarks.run import fits
+from benchmarks.run import ablations, fits
 from benchmarks.run.cases import Case, Row
 from benchmarks.run.tasks import TASKS
 
@@ -54,6 +56,11 @@ def one_by_one(case: Case, seeds: list[int]) -> Iterator[Row]:
     config = _config(case)
     for seed in seeds:
         yield from _rows(case, kqjax.train(config, [seed]))
+
+
+def without(part: ablations.Part, case: Case, seeds: list[int]) -> Iterator[Row]:
+    with mock.patch(part.name, part.stand_in):
+        yield from one_by_one(case, seeds)
 
 
 def in_one_program(case: Case, seeds: list[int]) -> Iterator[Row]:
@@ -122,4 +129,5 @@ METHODS = {
     "from a log": Method(fits.in_a_loop),
     "from a simulator": Method(fits.in_a_loop),
     "fit": Method(fits.judged),
+    **{f"without {k}": Method(functools.partial(without, x)) for k, x in ablations.PARTS.items()},
 }

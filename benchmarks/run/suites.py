@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from benchmarks.run import fits, tables
+from benchmarks.run import ablations, fits, tables
 from benchmarks.run.cases import Case
 from benchmarks.tasks import control_suite, loops, plants, targets
 
@@ -43,6 +43,7 @@ _RACES = {  # kqjax's budget of steps, and the return to reach
     "Hopper-v5": (50_000, 2700),
 }
 _ACTOR_CRITIC = (("rule", "actor-critic"),)
+_ONLY_TRAINING = (("rule", "model-based"), ("eval_episodes", 0), ("held_out_steps", 0))
 
 SUITES = {
     "paper": Suite([Case(f"paper-{n}", seeds=_TEN) for n in range(1, 17)], tables.paper),
@@ -85,6 +86,17 @@ SUITES = {
         ]
     ),
     "plants": Suite([Case(name, 3000) for name in plants.PLANTS]),
+    "untracked": Suite([Case(f"{x}, untracked", 15_000, seeds=_THREE) for x in targets.NAMES]),
+    "ablations": Suite(
+        [
+            Case(task, ablations.STEPS[task], method, _THREE, changes=_ONLY_TRAINING)
+            for task, method in [
+                *((task, "kqjax") for task in ablations.STEPS),
+                *((task, f"without {k}") for k, x in ablations.PARTS.items() for task in x.tasks),
+            ]
+        ],
+        tables.ablations,
+    ),
     "loops": Suite(
         [
             Case(name, 3000, method)

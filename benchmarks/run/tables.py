@@ -67,6 +67,19 @@ def scores(results: Results) -> str:
     return _table(heading, (line(*item) for item in results.items()))
 
 
+def ablations(results: Results) -> str:
+    found = {(case.task, case.method): [x["score"] for x in rows] for case, rows in results.items()}
+    lines = (
+        [
+            *(case.method.removeprefix("without "), case.task, f"{case.steps:,}"),
+            *(_each(found.get((case.task, x), [])) for x in ("kqjax", case.method)),
+        ]
+        for case in results
+        if case.method != "kqjax"
+    )
+    return _table("mechanism; task; steps; with it; without", lines)
+
+
 def races(results: Results) -> str:
     sides: dict[tuple, list] = {}
     for case, rows in results.items():

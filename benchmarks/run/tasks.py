@@ -99,6 +99,12 @@ TASKS: dict[str, Task] = {
         for x in targets.NAMES
     },
     **{
+        f"{x}, untracked": Task(
+            x, functools.partial(targets.score, x), functools.partial(targets.arguments, x, False)
+        )
+        for x in targets.NAMES
+    },
+    **{
         f"playground:{x}": _own(f"playground:{x}", 5)
         for x in ("CartpoleBalance", "CartpoleSwingup")
     },

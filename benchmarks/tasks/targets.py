@@ -16,11 +16,12 @@ def _entry(name: str) -> Any:
     return REGISTRY[name]
 
 
-def arguments(name: str) -> tuple[Any, dict[str, Any]]:
+def arguments(name: str, tracks: bool = True) -> tuple[Any, dict[str, Any]]:
     """For ``configure``."""
     env = _entry(name).make_env()
     pairs = (np.ravel(x).tolist() for x in (env.obs_value_index, env.obs_target_index))
-    return (env, _entry(name).make_test_params()), {"track": dict(zip(*pairs, strict=True))}
+    settings = {"track": dict(zip(*pairs, strict=True))} if tracks else {}
+    return (env, _entry(name).make_test_params()), settings
 
 
 def score(name: str, policy: kqjax.Policy) -> float:

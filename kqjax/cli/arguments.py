@@ -75,7 +75,7 @@ def _resume(add: Add) -> None:
 
 def _fit(add: Add) -> None:
     _log(add)
-    add("--memory", type=value, metavar="N", help="past steps for the controller to keep, or auto")
+    add("--memory", type=value, metavar="N", help="past steps for the controller to keep")
     add("--hold", type=value, metavar="ROWS", help="how long the controller holds each action")
     add("--angles", nargs="*", metavar="COL", help="the observations that are angles")
     add("--robustness", type=float, default=1.0, help="from 0 to 1, with --track (default: 1)")

@@ -54,7 +54,7 @@ def fit(args: argparse.Namespace) -> None:
     policy = kqjax.fit(_read_log(args), out=out, overwrite=args.overwrite, **wishes | settings)
     print(f"What matters:\n{policy.metric}")
     tables.print_fit(folder.report())
-    if folder.has_stretches():
+    if folder.has_segments():
         from kqjax import plots
 
         plots.held_out(out).savefig(folder.path / "held-out.png", dpi=120)
@@ -108,7 +108,7 @@ def plot(args: argparse.Namespace) -> None:
     run = _saved_run(args.folder)
     policy, view = _policy(args.folder, run, args.index), {"axes": args.axes, "at": args.at}
     figures = {"curves.png": plots.curves(run)} if run else {}
-    if run is None and FitFolder(args.folder).has_stretches():
+    if run is None and FitFolder(args.folder).has_segments():
         figures["held-out.png"] = plots.held_out(args.folder)
     figures["maps.png"] = plots.maps(policy, **view)
     animation = None
@@ -237,11 +237,7 @@ def _set_up(args: argparse.Namespace) -> dict[str, Any]:
     # Imports and tracing make millions of objects that stay, and the collector would scan them all.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    kqjax.tune_cpu(args.cores, cache=False)
-    if not args.no_cache:
-        from kqjax.engines.programs import keep_whole_programs
-
-        keep_whole_programs()
+    kqjax.tune_cpu(args.cores, cache=not args.no_cache)
     if args.coordinator:
         from kqjax.engines.process import join_hosts
 

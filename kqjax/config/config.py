@@ -14,7 +14,7 @@ from kqjax.training.evaluation import Evaluation
 from kqjax.training.plan import Plan
 
 
-class Course(Settings):
+class RunSettings(Settings):
     """The settings of the run as a whole."""
 
     rule: str = setting(AUTO, str, choices=RULES)
@@ -38,7 +38,7 @@ def known_specs(rule: str = AUTO) -> dict[str, Spec]:
 
 @functools.cache
 def _specs(*rules: Any) -> dict[str, Spec]:
-    parts: list[type[Settings]] = [Course, *rules, Plan, Evaluation]
+    parts: list[type[Settings]] = [RunSettings, *rules, Plan, Evaluation]
     return {name: spec for part in parts for name, spec in part.specs().items()}
 
 

@@ -41,6 +41,11 @@ def select(flag: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(flag, a, b), new, old)
 
 
+def either(flag: Array, new: T, old: T) -> T:
+    """``select`` for rare work on many arrays. Outside ``vmap``, it compiles to a single branch."""
+    return lax.cond(flag, lambda: new, lambda: old)
+
+
 def when_any(flag: Array, update: Callable[[T], T], state: T) -> T:
     """Apply ``update`` if any lane asks for it. It must leave the other lanes as they are."""
     # A loop of at most one trip works in place, where `cond` would copy the state.

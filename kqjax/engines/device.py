@@ -15,8 +15,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from kqjax.engines import engine, hosts, memory
 from kqjax.engines.engine import PLAIN, Clock, Work
-from kqjax.engines.programs import Named, Shelf
-from kqjax.envs.task import DeviceTask
 from kqjax.learners.agent import DIVERGED
 from kqjax.storage import states
 from kqjax.storage.states import Arrays
@@ -39,9 +37,7 @@ class DeviceEngine:
         self._plan, self._jobs = work.plans[0], len(work.seeds)
         self._evaluation, saved, batching = work.evaluation, work.saved, work.batching
         devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: self._jobs]
-        assert isinstance(self._plan.task, DeviceTask)
-        shelf = Shelf.of(self._plan.task, devices)
-        self.clock, self._alias = Clock(shelf), shelf.alias if shelf else "all_waves"
+        self.clock = Clock()
         if batching == "auto":
             batching = "sequential" if devices[0].platform == "cpu" else "vmap"
         if saved and len(set(saved["step"].tolist())) > 1 and self._plan.loop == "stepwise":
@@ -76,21 +72,25 @@ class DeviceEngine:
             self._state = self._compiled(_starter(self._mesh), *args)(self._plans, *args)
 
     def run_to(self, step: int) -> None:
-        targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
         for width, atoms in self._plan.rule.narrower(self._capacity).items():
             is_worth_it = self._wave > 1 and self._fit_within(atoms)
-            if is_worth_it and self._reach(_narrowly(width), targets, step):
+            if is_worth_it and self._reach(_narrowly(width), step):
                 return
-        while not self._reach(_train, targets, step):
+        while not self._reach(_train, step):
             self._grow()
 
-    def _reach(self, function: Callable[..., tuple[State, Any]], targets: Array, step: int) -> bool:
+    def warm_up(self, step: int) -> None:
+        self._reach(_gather, step)
+
+    def _reach(self, function: Callable[..., tuple[State, Any]], step: int) -> bool:
         """Train with ``function``, and say whether every seed had the room to get to ``step``."""
-        both = {
-            self._in_waves(function): (self._plans, self._state, targets),
-            self._in_waves(_report): (self._plans, self._state, self._evaluation),
-        }
-        self.clock.compile_together(self._capacity, both)
+        targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
+        if function is not _gather:
+            both = {
+                self._in_waves(function): (self._plans, self._state, targets),
+                self._in_waves(_report): (self._plans, self._state, self._evaluation),
+            }
+            self.clock.compile_together(self._capacity, both)
         train = self._compiled(self._in_waves(function), self._state, targets)
         start = time.perf_counter()
         self._state, reached = train(self._plans, self._state, targets)
@@ -140,7 +140,7 @@ class DeviceEngine:
 
     def _in_waves(self, function: Callable[..., tuple[State, Any]]) -> Any:
         plain = self._plan.rule.is_large or self._wave == 1
-        return _in_waves(function, self._mesh, self._wave, plain, self._alias)
+        return _in_waves(function, self._mesh, self._wave, plain)
 
     def _compiled(self, function: Any, *args: Any) -> Callable[..., Any]:
         return self.clock.compiled(function, self._capacity, self._plans, *args)
@@ -165,13 +165,17 @@ def _train(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
     return state, state.step
 
 
+def _gather(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
+    state = loop.run_until(plan, state, target, updates=False)
+    return state, state.step
+
+
 @functools.cache
 def _narrowly(width: int) -> Callable[..., tuple[State, Array]]:
     def train(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
         state = narrow.run_until(plan, state, target, width)
         return state, state.step
 
-    train.__name__ = f"train_within_{width}"
     return train
 
 
@@ -206,8 +210,8 @@ def _grower(mesh: Mesh, capacity: int) -> Any:
 
 @functools.cache
 def _in_waves(
-    function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int, plain: bool, alias: str
-) -> Named:
+    function: Callable[..., tuple[State, Any]], mesh: Mesh, wave: int, plain: bool
+) -> Any:
     """``function(plan, state, ...)`` on each device's seeds, ``wave`` at a time, in place."""
 
     def one_wave(*args: Any) -> tuple[State, Any]:
@@ -231,8 +235,6 @@ def _in_waves(
         batch, results = lax.scan(next_wave, batch, jnp.arange(0, lanes, wave))
         return batch, jax.tree.map(lambda x: x.reshape(lanes, *x.shape[2:]), results)
 
-    all_waves.__name__ = alias
     options = PLAIN if plain else _LIGHT if function is _report else {}
     options = _LIGHT | PLAIN if function is _baselines else options
-    jitted = _sharded(all_waves, mesh, options, donate_argnums=1)
-    return Named(f"{function.__name__}, {wave} at a time", jitted.lower)
+    return _sharded(all_waves, mesh, options, donate_argnums=1)

@@ -15,7 +15,6 @@ from jax import Array
 
 from kqjax.core.errors import InputError
 from kqjax.core.settings import POSITIVE, number
-from kqjax.engines.programs import Named, Shelf
 from kqjax.storage.states import Arrays
 from kqjax.training.evaluation import Evaluation
 from kqjax.training.plan import Plan
@@ -70,8 +69,7 @@ class Work:
 class Clock:
     """Keeps compilation, training and evaluation apart."""
 
-    def __init__(self, shelf: Shelf | None = None) -> None:
-        self._shelf = shelf
+    def __init__(self) -> None:
         self.compile_seconds = 0.0
         self.train_seconds = 0.0
         self.evaluation_seconds = 0.0
@@ -91,7 +89,7 @@ class Clock:
         """Compile each function of ``calls`` for its arguments, side by side if cores allow."""
         with self.compiling(), ThreadPoolExecutor() as pool:
             pending = {
-                function: pool.submit(self._compiler(function, args))
+                function: pool.submit(function.lower(*args).compile)
                 for function, args in calls.items()
                 if (function, capacity) not in self._compiled
             }
@@ -103,11 +101,6 @@ class Clock:
         yield
         self.compile_seconds += time.perf_counter() - start
 
-    def _compiler(self, function: Any, args: tuple) -> Callable[[], Any]:
-        if self._shelf and isinstance(function, Named):
-            return self._shelf.compiler(function, args)
-        return function.lower(*args).compile
-
 
 class Engine(Protocol):
     clock: Clock
@@ -115,6 +108,9 @@ class Engine(Protocol):
 
     def run_to(self, step: int) -> None:
         """Train every job up to ``step``, growing dictionaries as needed."""
+
+    def warm_up(self, step: int) -> None:
+        """``run_to`` a step within the warm-up, without compiling what comes after."""
 
     def report(self) -> Arrays:
         """Evaluate, and give the metrics since the last report."""

@@ -54,8 +54,10 @@ class HostEngine:
         self.clock.compile_seconds = self._here.clock.compile_seconds if self._here else 0.0
         self.layout = {"batching": "sequential", "devices": len(self._workers) or 1, "wave": 1}
 
-    def run_to(self, target: int) -> None:
-        self.clock.train_seconds += self._everywhere("run_to", target)[1]
+    def run_to(self, step: int) -> None:
+        self.clock.train_seconds += self._everywhere("run_to", step)[1]
+
+    warm_up = run_to  # each part is compiled when it is first needed
 
     def report(self) -> Arrays:
         self.clock.evaluation_seconds += self._everywhere("evaluate")[1]

@@ -26,10 +26,10 @@ from kqjax.storage import states
 from kqjax.storage.states import Arrays
 from kqjax.training import evaluation, step
 from kqjax.training.plan import Plan
-from kqjax.training.state import State, fresh, grow, restarted
+from kqjax.training.state import State, cut_short, fresh, grow, restarted
 
 TRAINING, EVALUATION, HELD_OUT = range(3)  # a seed's three series of episodes
-_STRETCH = 256  # steps whose random numbers are drawn at once
+_SEGMENT = 256  # steps whose random numbers are drawn at once
 _STOPPED, _CROWDED, _DUE = range(-3, 0)  # the flags that follow an action; see ``_ahead``
 
 
@@ -147,8 +147,8 @@ class HostSeeds:
         self._take_turn(job)
         settled = max(int(job.plan.rule.warmup_steps), reached)
         while reached < target:
-            stretch = self._call(_draw, job)
-            told = np.asarray(self._call(_next, job, stretch))
+            segment = self._call(_draw, job)
+            told = np.asarray(self._call(_next, job, segment))
             if told[_STOPPED]:
                 return
             if told[_CROWDED]:
@@ -156,17 +156,17 @@ class HostSeeds:
                 continue
             if reached == settled:  # or stored observations would come to mean something else
                 running_statistics.freeze(job.env.env)
-            end = min(target, reached - reached % _STRETCH + _STRETCH)
+            end = min(target, reached - reached % _SEGMENT + _SEGMENT)
             end = min(end, settled) if reached < settled else end
-            told, reached = self._steps(job, stretch, told, end - reached), int(job.state.step)
+            told, reached = self._steps(job, segment, told, end - reached), int(job.state.step)
             if told[_DUE]:
                 self._update(job)
 
-    def _steps(self, job: Job, stretch: step.Noise, told: np.ndarray, count: int) -> np.ndarray:
+    def _steps(self, job: Job, segment: step.Noise, told: np.ndarray, count: int) -> np.ndarray:
         """Up to ``count``, while no flag is raised."""
         packed = np.zeros(len(told) + 2 * self._task.obs_size, told.dtype)
         capacity = job.state.agent.slots
-        learn = FlatCalls(self.clock, capacity, _step, job.state, (job.plan, stretch), packed)
+        learn = FlatCalls(self.clock, capacity, _step, job.state, (job.plan, segment), packed)
         try:
             for _ in range(count):
                 action = told[:_STOPPED]
@@ -206,10 +206,8 @@ class HostSeeds:
                         "a new episode starts"
                     )
                     warnings.warn(message, TrainingWarning, stacklevel=2)
-                job.state = state.replace(
+                job.state = cut_short(state).replace(
                     obs=jnp.asarray(env.start(env.episode + 1), float),
-                    greedy_known=jnp.array(False),
-                    episode_return=jnp.zeros(()),
                 )
         job.displaced = job.restored = False
 
@@ -256,14 +254,14 @@ def _fresh(plan: Plan, seed: Array) -> State:
 
 @jax.jit
 def _draw(plan: Plan, state: State) -> step.Noise:
-    """The random numbers of the stretch that the next step lies in, and of one step more."""
-    numbers = state.step - state.step % _STRETCH + jnp.arange(_STRETCH + 1)
+    """The random numbers of the segment that the next step lies in, and of one step more."""
+    numbers = state.step - state.step % _SEGMENT + jnp.arange(_SEGMENT + 1)
     return jax.vmap(lambda n: step.noise(plan, state.key, n))(numbers)
 
 
 @jax.jit
-def _next(plan: Plan, state: State, stretch: step.Noise) -> Array:
-    return _ahead(plan, state, stretch.at(state.step % _STRETCH), False)
+def _next(plan: Plan, state: State, segment: step.Noise) -> Array:
+    return _ahead(plan, state, segment.at(state.step % _SEGMENT), False)
 
 
 def _ahead(plan: Plan, state: State, noise: step.Noise, due: Any) -> Array:
@@ -275,16 +273,16 @@ def _ahead(plan: Plan, state: State, noise: step.Noise, due: Any) -> Array:
 
 def _step(state: State, fixed: tuple[Plan, step.Noise], packed: Array) -> tuple[State, Array]:
     """Learn from a step, and look ahead to the next. The state stays between two steps."""
-    plan, stretch = fixed
+    plan, segment = fixed
     width, size = plan.task.actions.domain.width, plan.task.obs_size
     action, final_obs, obs, rest = jnp.split(packed, np.cumsum([width, size, size]))
     outcome = Outcome(rest[0], final_obs, rest[1] > 0, rest[2] > 0, obs)
     due = step.until_due(plan.rule, state.step) == 1
-    index = state.step % _STRETCH
-    noise = stretch.at(index)
+    index = state.step % _SEGMENT
+    noise = segment.at(index)
     state = step.learn(plan, step.choose(plan, state, noise), action, outcome, noise)
     state = step.catch_up(plan.rule, state)
-    return state, _ahead(plan, state, stretch.at(index + 1), due)
+    return state, _ahead(plan, state, segment.at(index + 1), due)
 
 
 @functools.cache

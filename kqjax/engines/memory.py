@@ -2,8 +2,6 @@
 
 import contextlib
 import os
-import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +14,10 @@ from kqjax.storage.states import shape_of
 from kqjax.training.plan import Plan
 
 GB = 1e9
-# For each kind of control group: the files of its limit and its use, and its droppable cache.
+# For control groups of version 2 and 1: the files of the limit and the use, and droppable cache.
 _CGROUPS = {
-    "cgroup2": ("memory.max", "memory.current", "inactive_file"),
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
 
 
@@ -49,45 +47,23 @@ def on_the_host(limit_gb: float | None) -> float:
 def cgroup_room(root: Path) -> list[int]:
     """The bytes left under each memory limit of this process's control groups and their parents."""
     room = []
-    for kind, mount, group in _memory_groups(root):
-        limit, usage, cache = _CGROUPS[kind]
-        for folder in (mount / part for part in (group, *group.parents)):
-            with contextlib.suppress(OSError, ValueError):  # no such group here, or "max"
-                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                room.append(max(left + _statistic(folder / "memory.stat", cache), 0))
+    with contextlib.suppress(OSError):  # not Linux
+        for line in os.fsdecode((root / "proc/self/cgroup").read_bytes()).splitlines():
+            _, controller, group = line.split(":", 2)
+            if controller in _CGROUPS:
+                mount, group_path = root / "sys/fs/cgroup" / controller, Path(group.lstrip("/"))
+                for folder in (mount / part for part in (group_path, *group_path.parents)):
+                    room += _room(folder, *_CGROUPS[controller])
     return room
 
 
-def _memory_groups(root: Path) -> Iterator[tuple[str, Path, Path]]:
-    """Each hierarchy that counts memory: its kind, where it is mounted, and our place in it."""
+def _room(folder: Path, limit: str, usage: str, cache: str) -> list[int]:
     try:
-        groups, mounts = (_lines(root / "proc/self" / name) for name in ("cgroup", "mountinfo"))
-    except OSError:  # not Linux
-        return
-    for _, controllers, path in (line.split(":", 2) for line in groups):
-        wanted = "cgroup" if controllers else "cgroup2"
-        for fields in (line.split(" ") for line in mounts):
-            (top, place), kind, options = map(_unescaped, fields[3:5]), fields[-3], fields[-1]
-            counts = all("memory" in x.split(",") for x in (controllers, options))
-            if kind == wanted and (counts or not controllers):
-                inside = Path(path).is_relative_to(top)  # in a container, it may not be
-                yield kind, root / place[1:], Path(path).relative_to(top) if inside else Path()
-
-
-def _lines(path: Path) -> list[str]:
-    """Of a file that holds paths, which are any bytes."""
-    return [os.fsdecode(line) for line in path.read_bytes().split(b"\n") if line]
-
-
-def _unescaped(path: str) -> str:
-    """The kernel writes a space in a mount point as an octal number."""
-    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), path)
-
-
-def _statistic(path: Path, name: str) -> int:
-    with contextlib.suppress(OSError):
-        return int(dict(map(str.split, path.read_text().splitlines())).get(name, 0))
-    return 0
+        left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+        statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+    except (OSError, ValueError):  # no such group here, or no limit
+        return []
+    return [max(left + int(statistics.get(cache, 0)), 0)]
 
 
 def largest_wave(plan: Plan, capacity: int, lanes: int, free: float, held_out: int = 0) -> int:

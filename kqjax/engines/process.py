@@ -1,17 +1,22 @@
 """Setting up the process. Nothing here runs on import."""
 
+import contextlib
 import ipaddress
 import os
+import platform
+import warnings
+from pathlib import Path
 
 import jax
+import platformdirs
 
 from kqjax.core.errors import InputError
 from kqjax.core.lanes import ONE_FUNCTION
 from kqjax.core.settings import number
-from kqjax.engines.cache import keep_compiled_programs
 
 # Unrolled loops take longer to compile, and here also to run.
 _ROLLED = "xla_cpu_disable_loop_unrolling=1"
+_CACHE_BYTES = 512 * 2**20  # past it, the programs that were used longest ago go
 
 
 def available_cores() -> int:
@@ -48,21 +53,40 @@ def tune_cpu(cores: int | None = None, *, cache: bool = True) -> None:
                 jax.config.update("jax_cpu_enable_async_dispatch", False)
     # SciPy's OpenBLAS, which JAX loads later, would spin its idle threads on the seeds' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if cache:
-        keep_compiled_programs()
+    if cache and os.environ.get("KQJAX_CACHE") != "0":
+        _keep_compiled_programs()
     if "xla_backend_extra_options" not in flags:
         ours = f"--xla_backend_extra_options={ONE_FUNCTION},{_ROLLED}"
         os.environ["XLA_FLAGS"] = f"{flags} {ours}".strip()
 
 
+def _keep_compiled_programs() -> None:
+    """In JAX's own cache, unless the user has chosen a folder for that."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    # Machines that share a home folder must not run each other's machine code.
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or platformdirs.user_cache_path()) / "kqjax"
+    folder /= platform.node()
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        # JAX compiles anew whatever it cannot load, so that is nothing to tell of.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
 def join_hosts(coordinator: str, processes: int, process_id: int) -> None:
-    """Join the others, with no cluster detection. A loopback address keeps all sockets there."""
+    """Join the others, with no cluster detection."""
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdigit():
         raise InputError(f"the coordinator must be HOST:PORT, not '{coordinator}'")
     if not 0 <= process_id < processes:
         raise InputError(f"the process id must be from 0 to {processes - 1}, not {process_id}")
-    local = _is_loopback(host)
+    # The CPUs' collectives would listen on the machine's outside address, whatever is asked for.
+    if local := _is_loopback(host):
+        jax.config.update("jax_cpu_collectives_implementation", None)
     jax.distributed.initialize(
         coordinator,
         processes,
@@ -70,8 +94,8 @@ def join_hosts(coordinator: str, processes: int, process_id: int) -> None:
         cluster_detection_method="deactivate",
         coordinator_bind_address=coordinator if local else None,
     )
-    if local:
-        _keep_collectives_on(host.strip("[]"))
+    if local and processes > 1 and jax.default_backend() == "cpu":
+        raise InputError("one process already uses all of this machine's cores. Drop --coordinator")
 
 
 def _is_loopback(host: str) -> bool:
@@ -79,19 +103,3 @@ def _is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host == "localhost"
-
-
-def _keep_collectives_on(host: str) -> None:
-    # Gloo listens on whatever the machine's name resolves to, and JAX has no public way to say
-    # otherwise.
-    from jax._src import distributed, xla_bridge
-    from jax._src.lib import _jax
-
-    def make_client() -> object:
-        client = distributed.global_state.client
-        assert client is not None
-        return xla_bridge.make_cpu_client(
-            collectives=_jax.make_gloo_tcp_collectives(client, hostname=host)
-        )
-
-    xla_bridge.register_backend_factory("cpu", make_client, priority=0, fail_quietly=False)  # type: ignore[arg-type]

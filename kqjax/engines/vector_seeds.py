@@ -23,7 +23,7 @@ from kqjax.envs.sources.vector_env import OneLane
 from kqjax.envs.task import HostTask
 from kqjax.training import parallel, step
 from kqjax.training.plan import Plan
-from kqjax.training.state import State
+from kqjax.training.state import State, cut_short
 
 
 @dataclasses.dataclass
@@ -85,7 +85,7 @@ class VectorSeeds(HostSeeds):
         if job.displaced:  # lanes cannot be replayed one by one, so they all start anew
             self._displace(envs.env)
             envs.start(range(reached, reached + envs.count))
-            job.state = job.state.replace(episode_return=jnp.zeros(envs.count))
+            job.state = cut_short(job.state)
             job.displaced = False
         job.state, codes = self._call(_decide, job, envs.obs.astype(dtype))
         outcome, batch.waiting = envs.step(codes := np.asarray(codes))

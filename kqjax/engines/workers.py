@@ -11,7 +11,6 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -21,9 +20,8 @@ import loky
 import numpy as np
 import psutil
 
-from kqjax.core import parcels
+from kqjax.core import remote
 from kqjax.core.errors import WorkerExit
-from kqjax.engines.cache import Store, use_folder
 from kqjax.engines.engine import Work
 from kqjax.engines.host_seeds import HostSeeds
 from kqjax.engines.process import tune_cpu
@@ -34,7 +32,7 @@ _ON_A_CORE = dict.fromkeys(("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREA
 _ON_A_CORE["JAX_PLATFORMS"] = "cpu"
 # Or loky would replace a worker that has grown by 300 MB, and its seeds would be lost.
 _MAY_GROW = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
-# These say where programs run and are kept, which a worker decides for itself. It takes all others.
+# These say where programs run, which a worker decides for itself. It takes all others.
 _OWN_OPTIONS = (
     *("jax_num_cpu_devices", "jax_cpu_enable_async_dispatch"),
     *("jax_default_device", "jax_platforms"),
@@ -46,7 +44,7 @@ class Worker:
     def __init__(self, seeds: list[int]) -> None:
         self._seeds = seeds
         options = {k: x for k, x in jax.config.values.items() if k not in _OWN_OPTIONS}
-        setup = (os.getpid(), options, Store.in_use and Store.in_use.folder)
+        setup = (os.getpid(), options)
         self._pool = loky.ProcessPoolExecutor(
             1, initializer=_set_up, initargs=setup, env=_ON_A_CORE | _MAY_GROW
         )
@@ -76,7 +74,7 @@ class Worker:
 
     def _submit(self, function: Callable[..., Any], *args: Any) -> Future:
         try:
-            return self._pool.submit(parcels.outcome, function, *args)
+            return self._pool.submit(remote.outcome, function, *args)
         except loky.BrokenProcessPool as error:  # it ended between two calls
             failed: Future = Future()
             failed.set_exception(error)
@@ -131,10 +129,8 @@ def is_the_same(task: HostTask, theirs: set[bytes]) -> bool:
     return theirs == ours or (len(ours) > 1 and task.given is None)
 
 
-def _set_up(parent: int, options: dict[str, Any], cache: Path | None) -> None:
+def _set_up(parent: int, options: dict[str, Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
-    if cache:
-        use_folder(cache)
     for name, value in options.items():
         if jax.config.values.get(name, value) != value:
             jax.config.update(name, value)

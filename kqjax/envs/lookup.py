@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax.core.errors import InputError, first_line, suggest
-from kqjax.core.imports import import_without
 from kqjax.core.settings import number
 from kqjax.envs import registered
 from kqjax.envs.memory import Memory
@@ -84,10 +83,9 @@ def known_ids() -> list[str]:
 
 
 def _gymnax() -> Any:
-    """Two thirds of its import would go to what its ``render`` methods draw with."""
-    return import_without(
-        "gymnax", "seaborn", "matplotlib", "matplotlib.pyplot", "matplotlib.colors"
-    )
+    import gymnax  # which starts JAX, and takes a second
+
+    return gymnax
 
 
 def _as_table(name: str, params: Any) -> dict[str, Any]:

@@ -4,10 +4,10 @@ from kqjax.core.plugins import Table
 from kqjax.learners.actor_critic import ActorCritic
 from kqjax.learners.learner import Learner
 from kqjax.learners.least_squares import LeastSquares
+from kqjax.learners.model_based import ModelBased
 from kqjax.learners.paper.hybrid import Hybrid
 from kqjax.learners.paper.kq import KQ
 from kqjax.learners.paper.semi_gradient import SemiGradient
-from kqjax.learners.rehearsal.model_based import ModelBased
 
 # ``train`` chooses one of the next two after the warm-up. Until then, and in the pure functions,
 # it stands for the actor-critic.

@@ -56,7 +56,7 @@ class Networks(NamedTuple):
     critic_moments: Any
 
 
-class Own(NamedTuple):
+class LearnerState(NamedTuple):
     key: Array
     networks: Networks
     units: Units
@@ -81,7 +81,9 @@ class ActorCritic(InRounds):
         )(keys[1:])
         alpha = jnp.log(jnp.full((), _FIRST_TEMPERATURE))
         moments = _ADAM.init((actor, alpha)), _ADAM.init(critics)
-        own = Own(key, Networks(actor, alpha, critics, critics, actor, *moments), Units.none(size))
+        own = LearnerState(
+            key, Networks(actor, alpha, critics, critics, actor, *moments), Units.none(size)
+        )
         parts = preprocessing(task) | self._for_the_policy(own, domain)
         policy = Actor(**parts, visited=jnp.zeros((_VISITED, size)), is_squashed=True)
         return self.new_agent(policy, own)
@@ -121,7 +123,7 @@ class ActorCritic(InRounds):
 
         noise = jax.random.normal(for_noise, (count, domain.width, 3 * self.batch_size))
         networks, squares = lax.scan(learn, own.networks, (windows, noise))
-        own = Own(own.key, networks, units)
+        own = LearnerState(own.key, networks, units)
         visited = jnp.resize(windows.obs[0], (_VISITED, agent.buffer.obs_size))
         policy = agent.policy.replace(**self._for_the_policy(own, domain), visited=visited)
         square = squares.mean() * units.value**2
@@ -174,7 +176,7 @@ class ActorCritic(InRounds):
         choices = _CHOICE_ENTROPY * float(np.log(domain.counts).sum())
         return choices + self.target_entropy * int(np.sum(~domain.hot))
 
-    def _for_the_policy(self, own: Own, domain: Domain) -> dict[str, Any]:
+    def _for_the_policy(self, own: LearnerState, domain: Domain) -> dict[str, Any]:
         """In the task's own units: the average actor without its noise, and the critics' mean."""
         units, critics = own.units, own.networks.critics
         critic = Additive.joined([jax.tree.map(lambda x, i=i: x[i], critics) for i in range(2)])

@@ -1,6 +1,6 @@
 """Transitions, and a ring buffer of them with uniform or prioritized sampling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ class Transition(NamedTuple):
     next_obs: Array  # where the step led, even if the episode then started anew
     terminal: Array  # nothing follows; a time limit does not count
     exploratory: Array  # the action was random
+    truncated: Any = False  # the episode was cut off here, as by a time limit
 
     @property
     def point(self) -> Array:
@@ -63,12 +64,14 @@ class Buffer(struct.PyTreeNode):
             reward=rows[..., -3],
             terminal=rows[..., -2] > 0,
             exploratory=rows[..., -1] > 0,
+            truncated=rows[..., -2] < 0,
         )
 
 
 def pack(t: Transition) -> Array:
-    """The buffer's rows for ``t``."""
-    scalars = jnp.stack([t.reward, t.terminal, t.exploratory], axis=-1)
+    """The buffer's rows for ``t``. One number tells how a step ends: 1 if terminal, −1 if cut."""
+    ending = jnp.where(t.terminal, 1, jnp.where(t.truncated, -1, 0))
+    scalars = jnp.stack([t.reward, ending.astype(t.reward.dtype), t.exploratory], axis=-1)
     return jnp.concatenate([t.obs, t.next_obs, t.action, scalars], axis=-1)
 
 
@@ -97,6 +100,15 @@ def add_several(buffer: Buffer, rows: Array, places: Array, counts: Array) -> Bu
         sources=buffer.sources.at[index].set(jnp.arange(len(rows), dtype=jnp.int32), mode="drop"),
         added=buffer.added + counts.sum(dtype=jnp.int32),
     )
+
+
+def cut(buffer: Buffer) -> Buffer:
+    """With each environment's episode truncated at its newest row, before they all start anew."""
+    age = (buffer.added - 1 - jnp.arange(buffer.size)) % buffer.size
+    sources = 0 * age if buffer.sources is None else buffer.sources
+    newest = age == jax.ops.segment_min(age, sources, buffer.size)[sources]
+    goes_on = newest & (age < buffer.added) & (buffer.rows[:, -2] == 0)
+    return buffer.replace(rows=buffer.rows.at[:, -2].add(jnp.where(goes_on, -1, 0)))
 
 
 def sample(buffer: Buffer, uniform: Array) -> tuple[Array, Transition]:

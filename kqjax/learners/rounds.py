@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.core.errors import InputError
-from kqjax.core.lanes import select
+from kqjax.core.lanes import either
 from kqjax.core.settings import COUNT, setting
 from kqjax.envs.task import HostTask, Task
 from kqjax.learners import replay
@@ -148,5 +148,6 @@ def concluded(
         loss_sum=agent.loss_sum + 0.5 * mean_square,
         loss_count=agent.loss_count + 1,
     )
-    agent = select(due & sound, new, agent)
+    bare = (x.replace(buffer=None) for x in (new, agent))
+    agent = either(due & sound, *bare).replace(buffer=agent.buffer)
     return agent.replace(fault=jnp.where(due & ~sound, DIVERGED, agent.fault))

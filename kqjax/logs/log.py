@@ -92,8 +92,8 @@ def from_rows(
     if keep.sum() < 2:
         raise InputError(f"fewer than two transitions are left of {len(obs)} rows: {left_out}")
     episode = np.cumsum(np.roll(ended, 1))[keep]
-    kept = slice(keep.sum()) if keep[: keep.sum()].all() else keep  # a slice copies nothing
-    obs, action, reward, terminal, next_obs = (x[kept] for x in columns)
+    kept = slice(keep.sum()) if keep[: keep.sum()].all() else keep  # a slice is the quicker
+    obs, action, reward, terminal, next_obs = (x[kept].copy("K") for x in columns)
     task, flat = _task(spaces[0], spaces[1], action)
     starts = np.diff(episode, prepend=-1) != 0
     return Log(obs, flat, reward, next_obs, terminal == 1, left_out, starts, task)

@@ -1,4 +1,4 @@
-"""A controller from a log: a clone of its logger, improved as far as the model is trusted."""
+"""A controller from a log: a clone of its logger, improved in its model."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from kqjax.engines.engine import plainly_jitted
+from kqjax.learners.imagination.iteration import Networks
+from kqjax.learners.imagination.selection import Progress, improve
 from kqjax.learners.model.network import (
     ADAM,
     Frame,
@@ -20,9 +22,7 @@ from kqjax.learners.model.network import (
     with_radius,
 )
 from kqjax.learners.model.regression import uniforms
-from kqjax.learners.rehearsal.contest import Standing, contest
-from kqjax.learners.rehearsal.model_based import ModelBased, written
-from kqjax.learners.rehearsal.rehearse import Learner
+from kqjax.learners.model_based import ModelBased, written
 from kqjax.offline.plant import Plant
 from kqjax.policies.actor import Actor
 from kqjax.rkhs.additive import Additive
@@ -34,8 +34,9 @@ _CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096
 _VARIANCE_RATE, _VARIANCES = 0.02, (1e-8, 1.0)  # of the logger's noise, as the clone estimates it
 _TAIL = 8  # standard deviations, beyond which float32 cannot give the normal tail's mean
 _RECALL = 0.01  # keeps an output from drifting far beyond its limit
-_LONGER = 1 / 3  # rollouts toward a set point last about three times as long
-_CAUTION = 0.05  # of the rewards' spread, taken off for each unit of the bonus on doubt
+_PERSISTENCE = 0.93  # rollouts toward a set point last about three times as long as in training
+_FROM_THE_START = 0.05  # of the new ones: a log's runs begin wherever its logging did
+_CAUTION = 0.05  # of the rewards' spread, taken off for each unit of the bonus on variance
 
 
 @plainly_jitted
@@ -90,14 +91,14 @@ def unclipped_gap(action: Array, output: Array, variance: Array) -> tuple[Array,
 
 
 def improved(
-    rule: ModelBased, like: Actor, world: Plant, learner: Learner, trust: float
+    rule: ModelBased, like: Actor, world: Plant, networks: Networks
 ) -> tuple[list[Actor], list[float]]:
-    """The policies of the ``learner``'s actor and of the best that it led to, and the losses."""
-    standing = Standing.of(learner, learner.actor)
+    """The policies of the ``networks``' actor and of the one that it led to, and the losses."""
+    progress = Progress.of(networks)
     losses: list[float] = []
     policies: list[Actor] = []
     for number in range(-1, ROUNDS):  # the first only fits the clone's value
-        standing, policy, loss = _round(rule, like, world, standing, trust, number)
+        progress, policy, loss = _round(rule, like, world, progress, number)
         policies, losses = (
             [*policies[:1], _blind_to_changes(policy, world)],
             [*losses, float(loss) / 2],
@@ -107,27 +108,22 @@ def improved(
 
 @plainly_jitted
 def _round(
-    rule: ModelBased,
-    like: Actor,
-    world: Plant,
-    standing: Standing,
-    trust: Array,
-    number: Array,
-) -> tuple[Standing, Actor, Array]:
+    rule: ModelBased, like: Actor, world: Plant, last: Progress, number: Array
+) -> tuple[Progress, Actor, Array]:
     domain, model = world.setting.actions, world.model
     bonus = -_CAUTION * model.rewards.spread[0]
     # Set points that the log never held have rewards that it never held.
     bounds = (jnp.array(-jnp.inf), jnp.array(jnp.inf))
-    course = rule.course(trust, jnp.maximum(number, 0) / (ROUNDS - 1), bonus, bounds)
-    course = course._replace(step=course.step * (number >= 0))
+    how = rule.schedule(jnp.maximum(number, 0) / (ROUNDS - 1), bonus, bounds, jnp.ones(()))
+    how = how._replace(step=how.step * (number >= 0), from_the_start=_FROM_THE_START)
     if world.setting.goal and world.setting.set_points:  # which the log itself may never settle on
-        course = course._replace(persistence=course.persistence**_LONGER)
-    standing, outcome = contest(world, standing, domain, course, jax.random.key(number + 1))
-    return standing, written(like, standing, outcome, model), outcome.mean_square
+        how = how._replace(persistence=_PERSISTENCE)
+    progress, outcome = improve(world, last, domain, how, jax.random.key(number + 1))
+    return progress, written(like, progress.networks, outcome, model), outcome.mean_square
 
 
 def _blind_to_changes(policy: Actor, world: Plant) -> Actor:
-    """Rehearsal never saw a set point's change as anything but 0, so it must have no effect."""
+    """No rollout ever saw a set point's change as anything but 0, so it must have no effect."""
     keep = world.setting.without_changes(np.ones(policy.observations.domain.width))
 
     def blind(f: Additive) -> Additive:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kqjax.offline import trials
 from kqjax.offline.plant import Plant
-from kqjax.offline.stretches import Steps
+from kqjax.offline.segments import Steps
 from kqjax.offline.trials import Course, Nudges, Trial, Variation
 from kqjax.offline.verdict import Evidence
 from kqjax.policies.policy import Policy
@@ -23,7 +23,7 @@ class Judge:
     worlds: tuple[Plant, Plant]  # the first one's model has not seen those steps
     course: Course
     logged: Trial
-    predicted: np.ndarray  # open-loop, for the logged stretches
+    predicted: np.ndarray  # open-loop, for the logged segments
     model_error: float
 
     @classmethod
@@ -48,13 +48,16 @@ class Judge:
                 for x, y in ((policy, None), (copy, calm[0]))
             )
             varied = float((ours - theirs) / max(abs(theirs), 1e-30))
-        doubt, lengths = np.asarray(found[0].doubt)[:, : course.size], course.lengths[: course.size]
+        variance, lengths = (
+            np.asarray(found[0].variance)[:, : course.size],
+            course.lengths[: course.size],
+        )
         best = max(loggers, key=np.mean)
         return Evidence(
             best,
             np.array([trial.returns(course) for trial in found]),
             self.model_error,
-            doubt[doubt > 0],
+            variance[variance > 0],
             len(self.steps.row),
             np.abs(self._reward_errors).sum() / len(self.steps.row) * lengths.mean(),
             varied=varied,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from kqjax.envs.memory import Memory
-from kqjax.offline import stretches
+from kqjax.offline import segments
 from kqjax.offline.plant import Setting
-from kqjax.offline.stretches import Steps
+from kqjax.offline.segments import Steps
 from kqjax.policies.actor import Actor
 from kqjax.policies.integral import Loops
 from kqjax.rkhs.additive import Additive
@@ -65,11 +65,18 @@ def spread_of(obs: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(obs, axis=0) > 0, obs.std(axis=0), np.inf)
 
 
+def error_directions(like: Actor) -> np.ndarray:
+    """[loops, inputs], which take an observation to each set point less its reading."""
+    assert like.loops
+    units = np.eye(len(like.network.origin))
+    return units[list(like.loops.set_points)] - units[list(like.loops.readings)]
+
+
 def pi_law(like: Actor, gains: np.ndarray, rate: Any, bias: np.ndarray) -> Law:
     """The PI controller with these ``gains`` [actions, loops] on the errors."""
     assert like.loops
     loops, f = like.loops, like.network
-    slopes = gains @ np.subtract(*np.eye(len(f.origin))[[loops.set_points, loops.readings], :])
+    slopes = gains @ error_directions(like)
     span, rate = np.asarray(loops.high - loops.low), np.clip(rate, *_RATES)
     weights = np.zeros(f.weights.shape[1:])
     return Law(slopes, bias + slopes @ f.origin, weights, np.log(rate) + 0 * span, np.log(span))
@@ -78,7 +85,7 @@ def pi_law(like: Actor, gains: np.ndarray, rate: Any, bias: np.ndarray) -> Law:
 def copied(like: Actor, setting: Setting, steps: Steps) -> tuple[Law, float]:
     """The logger's law as a PI with feed-forward, and the share of its moves that this explains.
 
-    A limit or a break hides the logger's sum, so each stretch between them has its own level.
+    A limit or a break hides the logger's sum, so each segment between them has its own level.
     """
     assert like.loops and like.memory
     loops, (middle, half) = like.loops, setting.actions.unit_scale
@@ -86,11 +93,11 @@ def copied(like: Actor, setting: Setting, steps: Steps) -> tuple[Law, float]:
     errors = steps.obs[:, loops.set_points] - steps.obs[:, loops.readings]
     others = np.setdiff1d(np.arange(size), loops.readings)
     is_free = np.abs(action).max(axis=1) < 1 - 1e-6
-    stretch = stretches.runs(steps) + np.cumsum(~is_free)
+    segment = segments.runs(steps) + np.cumsum(~is_free)
     table = np.c_[errors, np.cumsum(errors, axis=0) - errors, steps.obs[:, others], action]
-    levels = np.array([np.bincount(stretch[is_free], x, len(table) * 2) for x in table[is_free].T])
-    counts = np.bincount(stretch[is_free], minlength=len(table) * 2).clip(1)
-    x, y = np.hsplit((table - (levels / counts).T[stretch])[is_free], [-len(half)])
+    levels = np.array([np.bincount(segment[is_free], x, len(table) * 2) for x in table[is_free].T])
+    counts = np.bincount(segment[is_free], minlength=len(table) * 2).clip(1)
+    x, y = np.hsplit((table - (levels / counts).T[segment])[is_free], [-len(half)])
     scale = spread_of(np.r_[x, np.zeros((1, x.shape[1]))].round(9))
     found = np.linalg.lstsq(x / scale, y, rcond=1e-4)[0] / scale[:, None]
     gains, summed, rest = np.hsplit(found.T, np.array([1, 2]) * errors.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from kqjax.offline import trials
 from kqjax.offline.judge import Judge
-from kqjax.offline.trials import LONGEST, STRETCHES, Variation
+from kqjax.offline.trials import LONGEST, SEGMENTS, Variation
 from kqjax.policies.policy import Policy
 
 _LATE = 2  # samples of delay, with which the oscillation is measured
@@ -28,7 +28,7 @@ def figures(judge: Judge, policy: Policy) -> dict[str, list[float]]:
         wanted = np.median(judge.steps.obs[:, loops.set_points], axis=0)
         changes["set_points"] = np.broadcast_to(wanted, none.set_points.shape)
         quiet = world.replace(residuals=0 * world.residuals)
-        whole = course._replace(horizons=np.full(STRETCHES, LONGEST))
+        whole = course._replace(horizons=np.full(SEGMENTS, LONGEST))
         trial = trials.closed_loop(quiet, policy, whole, none._replace(**changes))
         return errors(trial)[-LONGEST // 4 :]
 
@@ -37,7 +37,7 @@ def figures(judge: Judge, policy: Policy) -> dict[str, list[float]]:
     found = {
         "error": np.nanmean(np.abs(errors(trial)), axis=(0, 1)),
         "offset": np.abs(settled(load=load).mean(axis=0)).mean(axis=0),
-        "oscillation": np.ptp(settled(delay=np.full(STRETCHES, _LATE / hold)), axis=0).mean(axis=0),
+        "oscillation": np.ptp(settled(delay=np.full(SEGMENTS, _LATE / hold)), axis=0).mean(axis=0),
         "travel": np.nanmean(np.abs(np.diff(trial.actions, axis=0)), axis=(0, 1)) / hold,
     }
     return {name: np.nan_to_num(x).tolist() for name, x in found.items()}

@@ -17,10 +17,10 @@ from kqjax.envs.spaces import first_numbers
 from kqjax.envs.task import Task
 from kqjax.learners.model import model as models
 from kqjax.learners.model.model import Model, atoms_for, in_unit_form, softly_clipped
+from kqjax.learners.model.world import Payoff, State, World
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal.world import Payoff, Place, World
 from kqjax.learners.rounds import evenly_spread
-from kqjax.offline.stretches import Steps
+from kqjax.offline.segments import Steps
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.products import dot
 
@@ -29,7 +29,7 @@ _EVENNESS = 2.0  # a good logger's cost lies in a few transients, which the mode
 _ECHO = 0.02  # of its variance: an observation of which the actions leave less only repeats them
 _PLAINLY = 0.5  # the action counts as a cause of the reward if it cuts the error to this share
 _AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points
-# A squared error pulls ever less near the set point, and leaves an offset. So rehearsal takes the
+# A squared error pulls ever less near the set point, and leaves an offset. So training takes the
 # root of a tracking cost, which has the same best steady state. It is rounded off within this.
 _NEAR = 0.03
 
@@ -86,47 +86,47 @@ class Plant(World):
     setting: Setting = struct.field(pytree_node=False)
     ranges: Array  # [2, drawn] within which rollouts may draw them. NaN keeps the logged ones
 
-    def start(self, uniform: Array, first: Array) -> Place:
-        place, count = super().start(uniform, first), len(self.setting.drawn)
+    def start(self, uniform: Array, first: Array) -> State:
+        state, count = super().start(uniform, first), len(self.setting.drawn)
         if not count:
-            return place
+            return state
         # The row took the number's leading digits. The rest are as good as fresh.
-        luck = evenly_spread(
+        numbers = evenly_spread(
             uniform[:, None]
             * 4096
             * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[np.arange(count + 1) % 8]
         )
         drawn, places = (
-            self.ranges[0] + luck[:, 1:] * (self.ranges[1] - self.ranges[0]),
+            self.ranges[0] + numbers[:, 1:] * (self.ranges[1] - self.ranges[0]),
             np.array(self.setting.drawn),
         )
-        keep = (luck[:, :1] < _AS_LOGGED) | jnp.isnan(drawn)
-        return place._replace(
-            obs=place.obs.at[:, places].set(jnp.where(keep, place.obs[:, places], drawn))
+        keep = (numbers[:, :1] < _AS_LOGGED) | jnp.isnan(drawn)
+        return state._replace(
+            obs=state.obs.at[:, places].set(jnp.where(keep, state.obs[:, places], drawn))
         )
 
-    def step(self, place: Place, action: Array, uniform: Array) -> tuple[Place, Array]:
+    def step(self, state: State, action: Array, uniform: Array) -> tuple[State, Array]:
         own = self.setting.own
-        after, doubt = super().step(place._replace(obs=own(place.obs)), action, uniform)
+        after, variance = super().step(state._replace(obs=own(state.obs)), action, uniform)
         t = self.rows.steps
-        given = place.obs + (t.next_obs - t.obs)[place.row]
-        return after._replace(obs=own(after.obs) + (given - own(given))), doubt
+        given = state.obs + (t.next_obs - t.obs)[state.row]
+        return after._replace(obs=own(after.obs) + (given - own(given))), variance
 
-    def payoff(self, place: Place, action: Array, next_obs: Array) -> Payoff:
+    def payoff(self, state: State, action: Array, next_obs: Array) -> Payoff:
         actions, memory, goal = self.setting[:3]
-        step = self.setting.own(place.obs), action, self.setting.own(next_obs)
+        step = self.setting.own(state.obs), action, self.setting.own(next_obs)
         if goal is None:
             # No visit will show up a reward that is too good to be true. A logger that always
             # stays below its set point teaches that higher is better, without end. So whatever is
             # predicted beyond the best that was logged counts against the step.
             seen = self.model.rewards
-            reward, doubt = self.model.raw_reward(place.obs, action, next_obs)
+            reward, variance = self.model.raw_reward(state.obs, action, next_obs)
             reward = softly_clipped(seen.high - jnp.abs(seen.high - reward), seen.low, seen.high)
-            return Payoff(*self.model.ending(reward, *step), doubt)
+            return Payoff(*self.model.ending(reward, *step), variance)
         middle, half = actions.unit_scale
-        before, is_first = self.model.last_action(place.history)
+        before, is_first = self.model.last_action(state.history)
         flat, last = (_flat(middle + half * x, actions) for x in (action, before))
-        reading = memory.reading(place.obs, jnp) if memory else place.obs
+        reading = memory.reading(state.obs, jnp) if memory else state.obs
         reward = goal(
             reading,
             flat + np.array(self.setting.first_numbers),
@@ -166,7 +166,7 @@ def fitted(
         pays = model.reward.network.transform.any(axis=1) | ~model.reward.network.transform.any()
     for number in range(fits):
         key, own = jax.random.key(number), setting.plant_rows(rows)
-        model = _fit(model, own, key, is_curved, _EVENNESS, True, 1, jnp.asarray(pays, float))[0]
+        model = _fit(model, own, key, is_curved, _EVENNESS, jnp.asarray(pays, float))[0]
     return model
 
 

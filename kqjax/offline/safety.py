@@ -4,7 +4,7 @@ import numpy as np
 
 from kqjax.envs.memory import Memory
 from kqjax.logs.log import Log
-from kqjax.offline.stretches import Steps
+from kqjax.offline.segments import Steps
 
 _NEAR = 0.1  # of an action's range
 

@@ -1,7 +1,7 @@
 """Finding the state that a log lacks: angles, past readings, late actions, and a slower pace.
 
 Each candidate gets a quick linear model and a quick kernel model, and is judged by their open-loop
-error on held-out stretches. These are in NumPy, since each candidate has a shape of its own.
+error on held-out segments. These are in NumPy, since each candidate has a shape of its own.
 """
 
 import dataclasses
@@ -13,12 +13,11 @@ import numpy as np
 from kqjax.envs.memory import Memory
 from kqjax.envs.task import MOST_OBSERVATIONS, Task
 from kqjax.logs import screening
-from kqjax.offline import stretches
-from kqjax.offline.stretches import FOR_THE_VERDICT, Steps
+from kqjax.offline import segments
+from kqjax.offline.segments import FOR_THE_VERDICT, Steps
 
 # Past changes of the readings, and past actions, from the simplest on.
 _PASTS = ((0, 0), (1, 1), (0, 2), (2, 2), (0, 4), (1, 4), (1, 8), (4, 8), (4, 16))
-WORTH_ADVICE = 0.03  # the error from which on a richer candidate is worth telling of
 _WORTHWHILE = 0.75  # a richer candidate must cut the error to this share
 _NEGLIGIBLE = 0.01  # of the readings' spread: an error that needs no cutting
 _MOVED = (
@@ -36,7 +35,7 @@ _CAUSAL = 3  # times the error must grow without such a reading, for it to count
 _MOST_TURNS = 50  # a reading with a wider range is not tried as an angle
 
 
-class Wishes(NamedTuple):
+class Fixed(NamedTuple):
     """What the user has fixed. None leaves it to the data."""
 
     memory: int | None
@@ -47,11 +46,10 @@ class Wishes(NamedTuple):
 class Structure(NamedTuple):
     memory: Memory | None
     is_curved: bool  # whether the kernel model beat the linear one
-    error: float
     inert: tuple[int, ...] = ()  # readings that are found to have no effect on the plant
 
 
-def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) -> Structure:
+def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) -> Structure:
     whole = steps.where(np.arange(len(steps.row)) < _MOST_ROWS)  # unbroken, for the memory
     # A set point foretells what the logger will do, and so would pass for a cause of what follows.
     whole = _only(whole, ~np.isin(np.arange(whole.obs.shape[1]), set_points))
@@ -59,7 +57,7 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) 
     moving = np.mean(steps.obs == steps.next_obs, axis=0) < _STANDING
     own = np.setdiff1d(np.flatnonzero(moving), set_points)
     plain = Memory(task.observations, task.actions)
-    angles = _wrapping(steps, own) if wishes.angles is None else _stated(steps, wishes.angles)
+    angles = _wrapping(steps, own) if fixed.angles is None else _stated(steps, fixed.angles)
     pace = _pace(steps, own, angles)
     is_a_loop = len(set_points) > 0 and not angles
     worthwhile, negligible = (_WORTHWHILE, _NEGLIGIBLE)
@@ -84,12 +82,12 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) 
     holds = [1]
     if pace >= _SLOW and not task.actions.domain.hot.any():
         holds = [pace // n or 1 for n in ([_LOOP_STEPS_A_PACE] if is_a_loop else _STEPS_A_PACE)]
-    holds = holds if wishes.hold is None else [wishes.hold]
+    holds = holds if fixed.hold is None else [fixed.hold]
     found = _with_angles(dataclasses.replace(plain, hold=holds[-1]), angles)
-    for i in own if wishes.angles is None and len(own) > 1 else ():
+    for i in own if fixed.angles is None and len(own) > 1 else ():
         if i not in angles and 1 < np.ptp(steps.obs[:, i]) / (2 * np.pi) < _MOST_TURNS:
             found = best([found, _with_angles(found, {i: 2 * np.pi})], own[own != i])
-    pasts = _PASTS if wishes.memory is None else [(wishes.memory, wishes.memory)]
+    pasts = _PASTS if fixed.memory is None else [(fixed.memory, fixed.memory)]
     richer = [dataclasses.replace(found, changes=n, past_actions=m) for n, m in pasts]
     fitting = [x for x in richer[1:] if x.space.shape[0] <= MOST_OBSERVATIONS]
     found = best(richer[:1] + [x for x in fitting if x.past_actions <= _longest_past(whole)])
@@ -105,12 +103,12 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], wishes: Wishes) 
         if without < max(_CAUSAL * min(linear, curved), _NEGLIGIBLE)
         else ()
     )
-    return Structure(None if found == plain else found, is_curved, min(linear, curved), inert)
+    return Structure(None if found == plain else found, is_curved, inert)
 
 
 def _longest_past(steps: Steps) -> int:
     """That leaves most of a run to learn from."""
-    run = stretches.runs(steps)
+    run = segments.runs(steps)
     return int(min(np.median(np.bincount(run)[run]) // 4, _PASTS[-1][1]))
 
 
@@ -156,7 +154,7 @@ def _stated(steps: Steps, angles: Sequence[int]) -> dict[int, float]:
 
 def _pace(steps: Steps, own: np.ndarray, angles: dict[int, float]) -> int:
     """The rows in which the quickest reading moves by much of its spread, noise aside."""
-    obs, run = steps.obs[:, own].copy(), stretches.runs(steps)
+    obs, run = steps.obs[:, own].copy(), segments.runs(steps)
     for place, i in enumerate(own):
         if i in angles:
             obs[:, place] = np.cos(obs[:, place] * 2 * np.pi / angles[i])
@@ -175,8 +173,8 @@ def _errors(
 ) -> tuple[float, float]:
     """The linear and the kernel model's mean error over ``span`` rows, in the readings' spread."""
     spread, found = steps.without(FOR_THE_VERDICT).obs.std(axis=0)[judged], []
-    seen = stretches.remembered(steps, memory)
-    is_late = stretches.ages(seen) >= _longest_past(steps) // memory.hold  # alike for all pasts
+    seen = segments.remembered(steps, memory)
+    is_late = segments.ages(seen) >= _longest_past(steps) // memory.hold  # alike for all pasts
     for fold in _FOLDS:
         fitted, tested = seen.without(fold, FOR_THE_VERDICT), seen.where(is_late).within(fold)
         if min(len(fitted.row), len(tested.row)) > 1 and len(judged):
@@ -192,7 +190,7 @@ def _open_loop(
     fitted: Steps, tested: Steps, memory: Memory, own: np.ndarray, curved: bool, span: int
 ) -> np.ndarray:
     """The size of each predicted reading's error. Readings that are not ``own`` are given."""
-    predict, goes_on = _quick_model(fitted, memory, curved), stretches.linked(tested)
+    predict, goes_on = _quick_model(fitted, memory, curved), segments.linked(tested)
     row = np.unique(np.linspace(0, len(tested.row) - 1, _STARTS).astype(int))
     obs, found = tested.obs[row], []
     turns = np.zeros(memory.readings.domain.width)

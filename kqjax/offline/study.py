@@ -1,4 +1,4 @@
-"""One log, split and modelled: what a fit rehearses in, and what its verdict rests on."""
+"""One log, split and modelled: what a fit is improved in, and what its verdict rests on."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,24 +9,24 @@ import numpy as np
 from kqjax.envs.memory import Memory
 from kqjax.envs.spaces import first_numbers
 from kqjax.learners.model.model import Model
-from kqjax.learners.rehearsal.model_based import ModelBased
+from kqjax.learners.model_based import ModelBased
 from kqjax.logs.log import Log
-from kqjax.offline import improve, law, loop_report, plant, stretches, tracking, trials, verdict
+from kqjax.offline import improve, law, loop_report, plant, segments, tracking, trials, verdict
 from kqjax.offline.judge import Judge
 from kqjax.offline.plant import Plant, Setting
-from kqjax.offline.stretches import FOR_CHOOSING, FOR_THE_VERDICT, Steps
+from kqjax.offline.segments import FOR_CHOOSING, FOR_THE_VERDICT, Steps
 from kqjax.offline.structure import Structure
 from kqjax.offline.verdict import Verdict
 from kqjax.policies.actor import Actor
 from kqjax.policies.policy import Policy
 
-_EXPLOITABLE = 0.1  # from this error of the model on, a clone is surer than what rehearsal finds
+_EXPLOITABLE = 0.1  # from this error of the model on, a clone is surer than what the model leads to
 _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less has copied nothing
 _FEEDBACK = 0.1  # a clone's least weight beside the action before, in predicting the next
 _A_PI = 0.9  # of its moves' variance, that a PI law must explain for the logger to be one
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
 _WORTH_THE_RISK = 0.1  # the least gain over the clone, for which it is left
-_SETTINGS = 8  # stretches with one value that a log must hold, for each of its set points
+_SETTINGS = 8  # segments with one value that a log must hold, for each of its set points
 _BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
 FEWEST_TO_SPLIT = 50
 _NOT_EXCITED = (
@@ -37,7 +37,7 @@ _NOT_EXCITED = (
 
 class Made(NamedTuple):
     policy: Policy
-    origin: str  # "clone", "rehearsal" or "fit of Q"
+    origin: str  # "clone", "rehearsal" (improved in the model) or "fit of Q", as in fit.json
     losses: list[float]
     copy: Policy | None = None  # of the logger
     pi: Policy | None = None  # the yardstick of a policy that tracks
@@ -85,26 +85,26 @@ class Study:
         if tracking.applies(self.world.setting):
             made, is_a_copy = self._tracking(rule, like, robustness)
         else:
-            made, is_a_copy = self._rehearsed(rule, like)
+            made, is_a_copy = self._improved(rule, like)
         assert made.copy
-        evidence = [self.chooser.evidence(x, None) for x in (made.copy, made.policy)]
-        gains = [verdict.gains(*x[:2])[0].min() for x in evidence]
-        margin = gains[1] - evidence[1].slack - gains[0]
         trusted = self.chooser.model_error <= _EXPLOITABLE and not made.obstacles
         trusted &= self.chooser.predicts_rewards and not self._may_miss_failures(self.chooser)
         # One that tracks began from the copy if that was the better start, and is more robust.
-        if is_a_copy and not (trusted and (made.pi or margin > _WORTH_THE_RISK)):
-            return made._replace(policy=made.copy, origin="clone")
-        return made
+        if not is_a_copy or (trusted and (made.pi or self._gain(made) > _WORTH_THE_RISK)):
+            return made
+        return made._replace(policy=made.copy, origin="clone")
 
-    def _rehearsed(self, rule: ModelBased, like: Actor) -> tuple[Made, bool]:
-        learner = rule.learner(like.observations.domain.width, like.actions.domain.width)
-        learner = learner._replace(actor=improve.clone(self.world, learner.actor))
-        left, weight = self._likeness(learner.actor(jnp.asarray(self.chooser.steps.obs, float)))
-        ratio = np.nan_to_num(self.chooser.model_error / _EXPLOITABLE, nan=10.0) ** 2
-        (clone, best), losses = improve.improved(
-            rule, like, self.world, learner, 1 / (1 + ratio / 4)
-        )
+    def _gain(self, made: Made) -> float:
+        """Over the copy, in the less favourable model."""
+        assert made.copy
+        copy, new = (self.chooser.evidence(x, None) for x in (made.copy, made.policy))
+        return verdict.gains(*new[:2])[0].min() - new.slack - verdict.gains(*copy[:2])[0].min()
+
+    def _improved(self, rule: ModelBased, like: Actor) -> tuple[Made, bool]:
+        start = rule.networks(like.observations.domain.width, like.actions.domain.width)
+        start = start._replace(actor=improve.clone(self.world, start.actor))
+        left, weight = self._likeness(start.actor(jnp.asarray(self.chooser.steps.obs, float)))
+        (clone, best), losses = improve.improved(rule, like, self.world, start)
         is_a_copy = 1 - left.mean() > _COPIED and weight > _FEEDBACK
         is_blind = bool(is_a_copy and min(left.min(), _off_a_plane(self.fitted)) < _LEAST_NOISE)
         return Made(best, "rehearsal", losses, clone, None, (_NOT_EXCITED,) * is_blind), is_a_copy
@@ -123,7 +123,7 @@ class Study:
         is_blind = _off_a_plane(steps._replace(obs=world.setting.own(steps.obs))) < _LEAST_NOISE
         return Made(best, "rehearsal", [], copy, pi, (_NOT_EXCITED,) * is_blind), share > _A_PI
 
-    def verdict(self, made: Made, obstacles: list[str], remarks: list[str]) -> Verdict:
+    def verdict(self, made: Made, obstacles: list[str]) -> Verdict:
         obstacles = [*obstacles, *made.obstacles, *_set_points_out_of_range(self.log)]
         obstacles += self._few_settings()
         if self.judge.steps is self.fitted:
@@ -144,7 +144,7 @@ class Study:
                 "its model misses sudden changes, such as contacts, and episodes can fail. Try the "
                 "controller where a failure does no harm"
             )
-        return verdict.judge(evidence, obstacles, remarks + _unmoved(self.log))
+        return verdict.judge(evidence, obstacles, _unmoved(self.log))
 
     def loops(self, made: Made) -> dict[str, Any] | None:
         if made.pi is None:
@@ -153,7 +153,7 @@ class Study:
         return {name: loop_report.figures(self.judge, x) for name, x in pairs.items()}
 
     def pictures(self, policy: Policy) -> dict[str, np.ndarray]:
-        """The longest held-out stretches: as logged, as predicted, and under ``policy``."""
+        """The longest held-out segments: as logged, as predicted, and under ``policy``."""
         memory: Memory | None = self.world.setting.memory
         course, logged = self.judge.course, self.judge.logged
         shown = np.sort(np.argsort(-course.lengths[: course.size], kind="stable")[:3])
@@ -188,7 +188,7 @@ class Study:
         found = np.clip(outputs, -1, 1)
         found = np.where(domain.hot, (found + 1) / 2, found)
         left = np.mean((found - taken) ** 2, axis=0) / np.maximum(usual, 1e-30)
-        goes_on = stretches.linked(self.chooser.steps)[:-1]
+        goes_on = segments.linked(self.chooser.steps)[:-1]
         ours, theirs = ((x[1:] - taken[:-1])[goes_on] for x in (found, taken))
         weight = np.sum(ours * theirs) / np.sum(ours**2) if ours.any() else 1.0
         return left[usual > 0].clip(0, 1), weight

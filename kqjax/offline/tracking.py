@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from kqjax.engines.engine import plainly_jitted
-from kqjax.learners.rehearsal.rollouts import returns
+from kqjax.learners.imagination.returns import discounted_sums
 from kqjax.offline import trials
-from kqjax.offline.law import Law, pi_law, spread_of
+from kqjax.offline.law import Law, error_directions, pi_law, spread_of
 from kqjax.offline.plant import Plant, Setting
-from kqjax.offline.stretches import Steps
-from kqjax.offline.trials import LONGEST, STRETCHES, Course, Nudges, Trial, Variation
+from kqjax.offline.segments import Steps
+from kqjax.offline.trials import LONGEST, SEGMENTS, Course, Nudges, Trial, Variation
 from kqjax.policies.actor import Actor
 from kqjax.rkhs.domain import REAL
 from kqjax.rkhs.products import dot
@@ -51,16 +51,16 @@ def batch(world: Plant, like: Actor, steps: Steps, robustness: float) -> Batch:
     """A third keep the logged set points, a third hold the plant near where it is, and the rest
     go anywhere in its range."""
     assert like.loops
-    rng, lanes, loops = np.random.default_rng(0), np.arange(STRETCHES) % 3, like.loops
+    rng, lanes, loops = np.random.default_rng(0), np.arange(SEGMENTS) % 3, like.loops
     course = Course.of(steps, like.memory.hold if like.memory else 1)
-    starts = np.where(lanes == 1, rng.integers(len(steps.row), size=STRETCHES), course.starts)
+    starts = np.where(lanes == 1, rng.integers(len(steps.row), size=SEGMENTS), course.starts)
     present = steps.obs[starts][:, None, loops.readings]
-    wanted = rng.uniform(loops.low, loops.high, (STRETCHES, 2, len(loops.low)))
+    wanted = rng.uniform(loops.low, loops.high, (SEGMENTS, 2, len(loops.low)))
     wanted[lanes == 1] = (present + _SMALL_STEP * (wanted - present))[lanes == 1]
     wanted[lanes == 0] = np.nan
     course = course._replace(starts=starts, horizons=np.where(lanes, LONGEST, course.horizons))
     variation = Variation.drawn(world, rng, robustness)._replace(set_points=wanted)
-    return Batch(course, variation, np.ones(STRETCHES))
+    return Batch(course, variation, np.ones(SEGMENTS))
 
 
 def _costs(world: Plant, trial: Trial) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ def tuned_pi(world: Plant, like: Actor, rollouts: Batch) -> Law:
     """Its gains invert the model's step response, so that each loop has its own error."""
     assert like.loops
     course, calm = (
-        rollouts.course._replace(horizons=np.full(STRETCHES, LONGEST)),
+        rollouts.course._replace(horizons=np.full(SEGMENTS, LONGEST)),
         Variation.none(world),
     )
     usual = np.asarray(world.rows.steps.action)[: world.rows.used].mean(axis=0)
@@ -136,7 +136,7 @@ def improved(world: Plant, like: Actor, starts: list[Law], rollouts: Batch, step
     """From the best of ``starts``. Each rollout's cost is measured against its first one."""
     first = min(starts, key=lambda law: _played(world, law.on(like), rollouts).sum())
     costs = np.abs(_played(world, first.on(like), rollouts))
-    rollouts = rollouts._replace(weights=1 / (costs + costs.mean() / 4 + 1e-30) / STRETCHES)
+    rollouts = rollouts._replace(weights=1 / (costs + costs.mean() / 4 + 1e-30) / SEGMENTS)
     basis = _basis(like, first, world.setting.without_changes(steps.obs))
 
     def at(move: np.ndarray) -> Law:
@@ -151,7 +151,7 @@ def improved(world: Plant, like: Actor, starts: list[Law], rollouts: Batch, step
         found = _normal_equations(world, like, at(move), basis, rollouts)
         gradient, matrix = (np.nan_to_num(np.asarray(x, float)) for x in found)
         gradient, matrix = gradient + _RIDGE * move, matrix + _RIDGE * eye
-        # The matrix overstates the curvature of a root, so steps of twice the length are tried too.
+        # The matrix overstates the curvature of a root, so longer steps are tried too.
         tries = [
             (move - length * np.linalg.solve(matrix + x * eye, gradient), x)
             for x, length in itertools.product(damping * np.array([0.1, 1, 10, 100]), (1, 2.5))
@@ -172,7 +172,7 @@ def _basis(like: Actor, law: Law, obs: np.ndarray) -> Law:
     assert like.loops
     loops, spread = like.loops, spread_of(obs)
     inputs = (np.eye(len(spread)) / spread)[np.isfinite(spread)]
-    errors = np.subtract(*np.eye(len(spread))[[loops.set_points, loops.readings], :])
+    errors = error_directions(like)
     sizes = np.linalg.norm(law.slopes[:, loops.readings], axis=0)
     inputs = np.r_[inputs, 3 * sizes[:, None] * errors]
     zero, found = jax.tree.map(np.zeros_like, law), []
@@ -190,7 +190,7 @@ def finished(world: Plant, policy: Actor, rollouts: Batch, discount: float) -> A
     assert policy.loops
     trial = jax.device_get(trials.closed_loop(world, policy, *rollouts[:2]))
     known, loops = np.isfinite(trial.rewards), policy.loops
-    values = returns(jnp.nan_to_num(trial.rewards), jnp.full(known.shape, discount))
+    values = discounted_sums(jnp.nan_to_num(trial.rewards), jnp.full(known.shape, discount))
     known[LONGEST // 4 :] = False  # later steps see too little of what follows
     atoms = policy.critic.replace(weights=jnp.ones_like(policy.critic.weights))
     critic = atoms.refitted(trial.obs[known], np.asarray(values)[known, None])

@@ -1,4 +1,4 @@
-"""Trying a policy, and the model itself, on the stretches of a log that the fit did not see."""
+"""Trying a policy, and the model itself, on the segments of a log that the fit did not see."""
 
 from typing import Any, NamedTuple
 
@@ -9,16 +9,15 @@ from jax import Array, lax
 
 from kqjax.engines.engine import plainly_jitted
 from kqjax.learners.model import validation
-from kqjax.learners.rehearsal.world import Place
-from kqjax.learners.rounds import evenly_spread
-from kqjax.offline import stretches
+from kqjax.learners.model.world import State
+from kqjax.offline import segments
 from kqjax.offline.plant import Plant
-from kqjax.offline.stretches import Steps
+from kqjax.offline.segments import Steps
 from kqjax.policies import integral
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import REAL
 
-STRETCHES, LONGEST = 64, 200  # of a trial: at most so many, of so many steps
+SEGMENTS, LONGEST = 64, 200  # of a trial: at most so many, of so many steps
 DRIFT_STEPS = 50  # over which the model is tested
 # An observation is given from outside if the actions move it by less than the model misses it, and
 # by less than this share of its spread.
@@ -28,7 +27,7 @@ GAIN, LOAD, DELAY = 1.45, 0.25, 2.5
 
 
 class Course(NamedTuple):
-    """The stretches of a trial. Those past ``size`` only fill the arrays."""
+    """The segments of a trial. Those past ``size`` only fill the arrays."""
 
     starts: Any
     lengths: Any  # of the log's
@@ -37,26 +36,26 @@ class Course(NamedTuple):
 
     @classmethod
     def of(cls, steps: Steps, hold: int) -> "Course":
-        run = stretches.runs(steps)
+        run = segments.runs(steps)
         firsts, sizes = np.searchsorted(run, run), np.bincount(run)[run]
         starts = np.flatnonzero((np.arange(len(run)) - firsts) % LONGEST == 0)
         starts = starts[np.argsort(steps.row[starts], kind="stable")]
         starts = starts[np.diff(steps.row[starts], prepend=-hold) >= hold]  # one of each's phases
-        starts = starts[np.unique(np.linspace(0, len(starts) - 1, STRETCHES).astype(int))]
+        starts = starts[np.unique(np.linspace(0, len(starts) - 1, SEGMENTS).astype(int))]
         lengths = np.minimum(firsts + sizes - np.arange(len(run)), LONGEST)[starts]
         failed = steps.terminal[starts + lengths - 1]
         longer = LONGEST if failed.all() else lengths[~failed].max()
         parts = (starts, lengths, np.where(failed, np.maximum(longer, lengths), lengths))
-        return cls._make([*(np.resize(x, STRETCHES) for x in parts), len(starts)])
+        return cls._make([*(np.resize(x, SEGMENTS) for x in parts), len(starts)])
 
 
 class Trial(NamedTuple):
-    """[steps, stretches, ...], with NaN past a stretch's end."""
+    """[steps, segments, ...], with NaN past a segment's end."""
 
     obs: Array
     actions: Array  # codes
     rewards: Array  # expected ones, so lower where the episode may have ended
-    doubt: Array
+    variance: Array  # the epistemic one
     own: Any = None  # the policy's own actions, before any nudge
     sums: Any = None  # of its loops
     alive: Any = None  # the chance that the episode has lasted
@@ -66,18 +65,18 @@ class Trial(NamedTuple):
 
 
 class Variation(NamedTuple):
-    """How each of a trial's plants differs from the model. Arrays start with [stretches]."""
+    """How each of a trial's plants differs from the model. Arrays start with [segments]."""
 
     gain: Any  # on each action, about its mean in the log
     load: Any  # added to each action
     delay: Any  # in decisions, so between two of them if an action is held
-    set_points: Any  # [stretches, 2, n] for each half of the trial. NaN keeps the logged ones
+    set_points: Any  # [segments, 2, n] for each half of the trial. NaN keeps the logged ones
 
     @classmethod
     def none(cls, world: Plant) -> "Variation":
-        ones = np.ones((STRETCHES, world.setting.actions.width))
-        wanted = np.full((STRETCHES, 2, len(world.setting.set_points)), np.nan)
-        return cls(ones, 0 * ones, np.zeros(STRETCHES), wanted)
+        ones = np.ones((SEGMENTS, world.setting.actions.width))
+        wanted = np.full((SEGMENTS, 2, len(world.setting.set_points)), np.nan)
+        return cls(ones, 0 * ones, np.zeros(SEGMENTS), wanted)
 
     @classmethod
     def drawn(cls, world: Plant, rng: np.random.Generator, size: float = 1.0) -> "Variation":
@@ -94,7 +93,7 @@ class Variation(NamedTuple):
 class Nudges(NamedTuple):
     """The plant gets ``share`` of a policy's action, plus these, in half ranges."""
 
-    added: Any  # [steps, stretches, actions]
+    added: Any  # [steps, segments, actions]
     share: Any = 1.0
 
 
@@ -112,7 +111,7 @@ def closed_loop(
     variation: Variation | None = None,
     nudges: Nudges | None = None,
 ) -> Trial:
-    """``policy`` in the model, under the residuals and the set points of each stretch."""
+    """``policy`` in the model, under the residuals and the set points of each segment."""
     variation = variation or Variation.none(world)
     nudges = nudges or Nudges(np.zeros((LONGEST, *variation.load.shape)))
     return _closed_loop(world, policy, course, variation, nudges)
@@ -127,18 +126,22 @@ def rollout(
     world: Plant, policy: Policy, starts: Array, variation: Variation, nudges: Nudges
 ) -> Trial:
     """The policy remembers the actions that it asked for, not those that the plant got."""
-    setting, table, loops, first = world.setting, policy.table(), policy.loops, _at(world, starts)
+    setting, table, loops, first = world.setting, policy.table(), policy.loops, world.at(starts)
     domain, memory, t = setting.actions, setting.memory, world.rows.steps
     (middle, half), places = domain.unit_scale, np.array(setting.set_points, int)
     usual = jnp.mean(t.action, axis=0, where=world.rows.filled[:, None])
     shares = jnp.maximum(1 - jnp.abs(variation.delay - jnp.arange(int(DELAY) + 2)[:, None]), 0)
 
-    def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Trial]:
-        (place, alive, seen, sums, pipe), (number, added) = carry, inputs
+    def control(carry: tuple, state: State, inputs: tuple[Array, Array]) -> tuple:
+        (pasts, sums, pipe), (number, added) = carry, inputs
+        both = [state.obs, state.obs]  # as the plant has it, and as the policy does
+        if memory:  # the model's own account of the past need not agree with its readings
+            reading = memory.reading(state.obs, jnp)
+            exact = [setting.without_changes(memory.advance(x, a, reading, jnp)) for x, a in pasts]
+            both = [jnp.where(number > 0, x, state.obs) for x in exact]
         wanted = variation.set_points[:, 2 * number // LONGEST]
-        wanted = jnp.where(jnp.isnan(wanted), place.obs[:, places], wanted)
-        place = place._replace(obs=place.obs.at[:, places].set(wanted))
-        seen = seen.at[:, places].set(wanted)
+        wanted = jnp.where(jnp.isnan(wanted), both[0][:, places], wanted)
+        real, seen = (x.at[:, places].set(wanted) for x in both)
         obs = loops.shifted(sums, seen) if loops else seen
         code = own = jax.vmap(lambda x: policy.best(x, table))(obs)
         if set(domain.kinds) == {REAL}:
@@ -149,41 +152,34 @@ def rollout(
         pipe = jnp.concatenate([((code - middle) / half)[None], pipe[:-1]])
         late = jnp.sum(shares[..., None] * pipe, axis=0)
         action = late + (variation.gain - 1) * (late - usual) + variation.load
-        after, doubt = world.step(place, action, evenly_spread(place.row + number))
-        reward, lasts, of_reward = world.payoff(place, action, after.obs)
-        if memory:  # the model's own account of the past need not agree with its readings
-            reading = memory.reading(after.obs, jnp)
-            exact = memory.advance(place.obs, middle + half * action, reading, jnp)
-            after = after._replace(obs=setting.without_changes(exact))
-            seen = setting.without_changes(memory.advance(seen, code, reading, jnp))
-        else:
-            seen = after.obs
-        doubt = jnp.maximum(doubt, of_reward) * (alive > 0.5)
-        trial = Trial(place.obs, code, alive * reward, doubt, own, sums, alive)
-        return (after, alive * lasts, seen, sums, pipe), trial
+        carry = ((real, middle + half * action), (seen, code)), sums, pipe
+        return carry, state._replace(obs=real), action, (code, own, sums)
 
     before = t.action[starts - ~world.rows.firsts[starts]]
-    sums, pipe = jnp.zeros((STRETCHES, integral.count(loops))), jnp.stack([before] * len(shares))
-    start = (first, jnp.ones(STRETCHES), first.obs, sums, pipe)
-    return lax.scan(step, start, (jnp.arange(LONGEST), nudges.added))[1]
+    sums, pipe = jnp.zeros((SEGMENTS, integral.count(loops))), jnp.stack([before] * len(shares))
+    carry = ((first.obs, before),) * 2, sums, pipe
+    path = world.rollout(control, first, (jnp.arange(LONGEST), nudges.added), carry)[0]
+    alive, (code, own, sums) = path.alive[:-1], path.notes
+    variance = jnp.maximum(path.variance, path.payoff.variance) * (alive > 0.5)
+    return Trial(path.states.obs, code, alive * path.payoff.reward, variance, own, sums, alive)
 
 
 @plainly_jitted
 def as_logged(world: Plant, course: Course) -> tuple[Trial, Array, Array]:
-    """The stretches themselves, the model's open-loop prediction of them, and its error.
+    """The segments themselves, the model's open-loop prediction of them, and its error.
 
-    The error is the median over stretches and observations, in the observations' standard
-    deviations, after ``DRIFT_STEPS`` or at a stretch's end. Those that the actions do not move,
+    The error is the median over segments and observations, in the observations' standard
+    deviations, after ``DRIFT_STEPS`` or at a segment's end. Those that the actions do not move,
     such as the weather, do not count: a trial replays them.
     """
     t, (middle, half) = world.rows.steps, world.setting.actions.unit_scale
     rows = jnp.minimum(course.starts + jnp.arange(LONGEST)[:, None], world.rows.used - 1)
     rewards = t.reward[rows]
     if world.setting.goal:  # as the policy is judged: by the step, and with its moves
-        stated = world.payoff(_at(world, rows), t.action[rows], t.next_obs[rows])[0]
+        stated = world.payoff(world.at(rows), t.action[rows], t.next_obs[rows])[0]
         rewards = jnp.where(t.terminal[rows], rewards, stated)
     logged = Trial(t.obs[rows], middle + half * t.action[rows], rewards, 0 * rewards)
-    own, count, model = world.setting.plant_rows(world.rows), STRETCHES, world.model
+    own, count, model = world.setting.plant_rows(world.rows), SEGMENTS, world.model
     starts = jnp.r_[course.starts, jnp.arange(2 * count) * own.used // (2 * count)]
 
     def under(actions: Array) -> tuple[Array, Array]:
@@ -212,7 +208,3 @@ def misfit(world: Plant) -> Array:
     return validation.misfit(
         world.model, world.setting.plant_rows(world.rows), world.rows.used // 2
     )
-
-
-def _at(world: Plant, rows: Array) -> Place:
-    return Place(world.rows.steps.obs[rows], world.histories[rows], rows)

@@ -11,7 +11,10 @@ _ALIKE = 0.05  # a smaller share of the logger's return is no difference
 _MOSTLY = 0.5
 _SURE = 2.0  # standard errors
 _EXPLOITED = 2.0  # times its mean size, which the reward's error may reach in a policy's favour
-_MOST_DOUBT, _MOST_STRANGE = 100, 0.2  # times that of a logged step, and the share of steps beyond
+_MOST_VARIANCE, _MOST_STRANGE = (
+    100,
+    0.2,
+)  # times that of a logged step, and the share of steps beyond
 _FEWEST_STEPS = 20  # held out
 
 
@@ -19,10 +22,10 @@ _FEWEST_STEPS = 20  # held out
 class Verdict:
     outcome: str
     gain: float | None = None  # the share of the logger's return, or cost, that is won
-    logger_return: float | None = None  # the mean over the held-out stretches, without its dither
+    logger_return: float | None = None  # the mean over the held-out segments, without its dither
     policy_return: float | None = None  # the same in the model, by the less favourable of two
     model_error: float | None = None
-    stretches: int = 0
+    stretches: int = 0  # the held-out segments, under the name that fit.json has for them
     reasons: tuple[str, ...] = ()  # each with what to log next
 
     def __str__(self) -> str:
@@ -33,48 +36,48 @@ class Verdict:
             by = f" by about {abs(self.gain or 0):.0%}" * (self.outcome != SAME)
             head = (
                 f"the controller is {words[self.outcome]} the logger{by}: {self.policy_return:.4g} "
-                f"against {self.logger_return:.4g}, over {self.stretches} held-out stretch(es)"
+                f"against {self.logger_return:.4g}, over {self.stretches} held-out segment(s)"
             )
         return ". ".join([head, *(x[0].upper() + x[1:] for x in self.reasons)])
 
 
 class Evidence(NamedTuple):
-    logger: np.ndarray  # each held-out stretch's return
-    policy: np.ndarray  # [2, stretches] in the model of the fit, and in a second one
+    logger: np.ndarray  # each held-out segment's return
+    policy: np.ndarray  # [2, segments] in the model of the fit, and in a second one
     model_error: float
-    doubt: np.ndarray  # of the policy's steps
+    variance: np.ndarray  # of the policy's steps
     steps: int  # held out
-    reward_error: float = 0.0  # the learned reward's mean absolute one, summed over a stretch
-    fails_late: bool = False  # whether episodes terminate after more steps than a stretch has
+    reward_error: float = 0.0  # the learned reward's mean absolute one, summed over a segment
+    fails_late: bool = False  # whether episodes terminate after more steps than a segment has
     varied: float = 0.0  # the gain over the logger where the plant's gain, delay and load vary
     dither: float = 0.0  # the share of the logger's cost, or return, that its dither is worth
 
     @property
     def slack(self) -> float:
-        """The gain that a policy could owe to that error alone, since rehearsal seeks it out."""
+        """The gain that a policy could owe to that error alone, since training seeks it out."""
         return _EXPLOITED * self.reward_error / max(abs(self.logger.mean()), 1e-30)
 
 
 def gains(logger: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each model, the mean gain over the logger and its standard error, as shares."""
     shares = (policy - logger) / max(abs(logger.mean()), 1e-30)
-    # As for any ratio: a stretch with more at stake is expected to gain more.
+    # As for any ratio: a segment with more at stake is expected to gain more.
     gain, stakes = shares.mean(axis=1), np.abs(logger) / max(np.abs(logger).mean(), 1e-30)
     return gain, (shares - gain[:, None] * stakes).std(axis=1) / np.sqrt(max(len(logger) - 1, 1))
 
 
 def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdict:
     """``obstacles`` are known reasons that the log cannot tell. ``remarks`` only go with it."""
-    (logger, policy, error, doubt, steps, *_), slack = evidence, evidence.slack
+    (logger, policy, error, variance, steps, *_), slack = evidence, evidence.slack
     (gain, spread), reasons = gains(logger, policy), list(obstacles)
     if steps < _FEWEST_STEPS:
         reasons.append(f"only {steps} steps could be held out. Log for longer")
     if not error <= MOST_DRIFT:
         reasons.append(
-            f"its model does not follow the held-out stretches: it is off by {error:.2g} standard "
+            f"its model does not follow the held-out segments: it is off by {error:.2g} standard "
             "deviations. Log what else the plant depends on, such as velocities, or log for longer"
         )
-    elif np.mean(doubt > _MOST_DOUBT) > _MOST_STRANGE:
+    elif np.mean(variance > _MOST_VARIANCE) > _MOST_STRANGE:
         reasons.append(
             "the controller acts where the log has not been. Log with noise or steps added to the "
             "actions, and around the states that you want to hold"
@@ -95,7 +98,7 @@ def judge(evidence: Evidence, obstacles: list[str], remarks: list[str]) -> Verdi
     elif is_level and evidence.fails_late:
         outcome = UNKNOWN
         reasons.append(
-            "it matches the logger over short stretches, but they cannot show whether it fails "
+            "it matches the logger over short segments, but they cannot show whether it fails "
             "sooner. Try it where a failure does no harm"
         )
     elif is_level and evidence.dither > _MOSTLY:

@@ -13,15 +13,15 @@ _MOST_PANELS = 8  # of observations, and of actions
 
 
 def held_out(folder: str | os.PathLike[str]) -> Figure:
-    """Stretches of a log that its fit did not see, from the fit's ``folder``.
+    """Segments of a log that its fit did not see, from the fit's ``folder``.
 
     On the left is the model's open-loop prediction under the logged actions. On the right is the
     new controller, in closed loop with the model, beside the logged one.
 
     Raises:
-        InputError: if the folder holds no such stretches.
+        InputError: if the folder holds no such segments.
     """
-    found = FitFolder(folder).stretches()
+    found = FitFolder(folder).segments()
     set_points = dict(found["tracked"].tolist())
     shown = [i for i in range(found["logged"].shape[-1]) if i not in set_points.values()]
     panels = [("observation", "", i) for i in shown[:_MOST_PANELS]]
@@ -31,7 +31,7 @@ def held_out(folder: str | os.PathLike[str]) -> Figure:
     logged = np.isfinite(found["logged"][..., 0])
 
     def line(name: str, i: int) -> tuple[np.ndarray, np.ndarray]:
-        """The stretches one after another, with a gap between them."""
+        """The segments one after another, with a gap between them."""
         parts = [
             np.r_[x[inside], np.nan]
             for x, inside in zip(found[name][..., i].T, logged.T, strict=True)
@@ -51,5 +51,5 @@ def held_out(folder: str | os.PathLike[str]) -> Figure:
     for top, bottom, title in zip(axes[0], axes[-1], ("Open loop", "Closed loop"), strict=True):
         top.set_title(title)
         top.legend(fontsize="small")
-        bottom.set_xlabel("rows of held-out stretches")
+        bottom.set_xlabel("rows of held-out segments")
     return figure

@@ -95,7 +95,7 @@ def _lines(runs: Any, label: str | None = None) -> dict[str, dict[str, np.ndarra
 
 
 def _draw(panel: Axes, x: np.ndarray, values: np.ndarray, label: str) -> None:
-    """A stretch in which no episode ended has no return, so each point takes the seeds that do."""
+    """A segment in which no episode ended has no return, so each point takes the seeds that do."""
     known = [(at, y[np.isfinite(y)]) for at, y in zip(x, values.T, strict=True)]
     rows = [(at, interquartile_mean(y), *bootstrap_interval(y)) for at, y in known if len(y)]
     at, middle, low, high = np.array(rows, float).reshape(-1, 4).T

@@ -46,10 +46,11 @@ def map_blocks(function: Callable[[Array], Array], blocks: Array, count: Array) 
     )
 
 
-def factorize(gram: Array, ridge: Array | float, live: Array) -> Array:
+def factorize(gram: Array, ridge: Array | float, live: Array | None = None) -> Array:
     """The Cholesky factor of ΦᵀΦ + λI. Only the lower triangle of ``gram`` is read."""
     # The floor keeps the factorization finite in float32 however much data there is.
     floor = 4 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram).max()
+    live = jnp.ones(len(gram), bool) if live is None else live
     return _cholesky(gram + jnp.diag(jnp.where(live, jnp.maximum(ridge, floor), 1)))
 
 

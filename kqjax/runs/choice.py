@@ -1,6 +1,6 @@
 """Choosing between the model-based rule and the actor-critic, by how well the warm-up is predicted.
 
-Rehearsal needs far fewer steps, if its model is right. A quick regression in NumPy stands in for
+The first needs far fewer steps, if its model is right. A quick regression in NumPy stands in for
 that model here, so that a run which does not use it never compiles it.
 """
 

@@ -108,10 +108,10 @@ def drive(
         if config.rule == AUTO and record.step >= config.warmup_steps - 1:
             config = _with_a_rule(config, record, engine)
         # Stops depend on the config alone, not on the clock, so a resumed run makes the same.
-        stride = max(25 * config.plan.rule.period, 2000)
-        ahead = (record.step - record.step % n + n for n in (config.eval_every, stride))
+        longest = max(25 * config.plan.rule.period, 2000)
+        ahead = (record.step - record.step % n + n for n in (config.eval_every, longest))
         target = min(config.warmup_steps - 1 if config.rule == AUTO else config.steps, *ahead)
-        engine.run_to(target)
+        (engine.warm_up if config.rule == AUTO else engine.run_to)(target)
         due = target % config.eval_every == 0 or target == config.steps
         if due:
             _add_report(record, engine.report(), target, seconds("train_seconds"))

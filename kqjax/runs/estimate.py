@@ -13,17 +13,14 @@ import numpy as np
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers, Space
-from kqjax.learners.estimation import imagined, sarsa
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
-from kqjax.offline import plant, stretches
+from kqjax.offline import episodes, plant, segments
 from kqjax.policies import acting
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY
-from kqjax.rkhs.kernels import Matern
 
-_MOST_ROWS, _MOST_STARTS, _CAPACITY = 50_000, 100, 512
-_NEGLIGIBLE = 1e-3
+_MOST_ROWS, _MOST_STARTS = 50_000, 100
 _POOR_COVERAGE = 0.8
 _WIDE = 0.25  # of the range of returns that the rewards allow
 _FITS = 4  # of the model. No policy is trained in it, so its flaws are not sought out
@@ -52,8 +49,8 @@ def estimate(
 ) -> Estimate:
     """The return that ``policy`` would earn where ``log`` was made.
 
-    Episodes are played in a kernel model of the log. Where one leaves what the log covers, kernel
-    SARSA values the rest.
+    Episodes are played in a kernel model of the log. Where one leaves what the log covers, the
+    interval allows for the worst and the best that the log's rewards could make of the rest.
 
     Args:
         policy: a ``Policy``, or any function from one observation to one action.
@@ -78,8 +75,8 @@ def estimate(
     if isinstance(policy, Policy):
         _compare(task.observations, policy.readings)
         _compare(task.actions, policy.actions)
-    steps, setting = stretches.of_log(log, _MOST_ROWS), plant.Setting.of(task, None, None)
-    data, in_units = steps.rows(), setting.rows(steps)
+    steps, setting = segments.of_log(log, _MOST_ROWS), plant.Setting.of(task, None, None)
+    rows = setting.rows(steps)
     starts = log.observations[log.starts]
     starts = starts[np.linspace(0, len(starts) - 1, min(len(starts), _MOST_STARTS)).astype(int)]
     seen, done = task.observations.domain, task.actions.domain
@@ -98,32 +95,18 @@ def estimate(
         outside.extend(beyond)
         return codes
 
-    kernel = Matern.make(jnp.concatenate([jnp.ones(seen.width), jnp.array(done.extent)]), done)
-    model = plant.fitted(setting, plant.blank(setting, seen.width), in_units, True, _FITS)
+    model = plant.fitted(setting, plant.blank(setting, seen.width), rows, True, _FITS)
     _require_finite(model.dynamics.network.weights)
-    episodes = imagined.run(
-        model, in_units, (seen, done), act, seen.encode(starts), discount, horizon
-    )
+    world = plant.world(setting, model, rows, jnp.zeros((2, 0)))
+    played = episodes.run(world, (seen, done), act, seen.encode(starts), discount, horizon)
+    _require_finite(returns := played.returns)
     within = 1 - np.mean(outside)
     # The share of each episode's discounted steps that lie beyond the log.
     later = np.cumsum([0, *discount ** np.arange(horizon)[::-1]])
-    beyond = later[episodes.steps_left] / later[-1]
-    returns, worst, best, misfit = episodes.returns, episodes.returns, episodes.returns, 0.0
-    if beyond.mean() > _NEGLIGIBLE:
-        ahead = act(np.asarray(data.steps.next_obs), np.asarray(data.filled))
-        ahead = np.pad(ahead, ((0, len(data.filled) - len(steps.row)), (0, 0)))
-        points = episodes.points.reshape(beyond.size, -1)
-        found = sarsa.evaluate(kernel, data, ahead, points, discount, horizon, _CAPACITY)
-        own = np.einsum("iij->ij", np.reshape(found.values, (-1, *beyond.shape)))
-        returns, worst, best = (
-            returns + beyond * np.reshape(x, beyond.shape) for x in (own, found.worst, found.best)
-        )
-        misfit = float(found.misfit) * beyond.mean()
-    _require_finite(returns)
-
-    value, ends = returns.mean(), sorted([returns.mean(), worst.mean(), best.mean()])
+    beyond, value = later[played.steps_left] / later[-1], returns.mean()
+    ends = sorted([value, *(played.covered.mean() + _extremes(log, played, discount, horizon))])
     sampling = returns.mean(axis=0).var() / max(len(starts) - 1, 1)
-    margin = 2 * math.sqrt(returns.mean(axis=1).var(ddof=1) + sampling) + misfit
+    margin = 2 * math.sqrt(returns.mean(axis=1).var(ddof=1) + sampling)
     low, high, coverage = ends[0] - margin, ends[2] + margin, (1 - beyond.mean()) * within
     possible = np.ptp([0, log.rewards.min(), log.rewards.max()]) * later[-1]
     if coverage < _POOR_COVERAGE or high - low > _WIDE * possible:
@@ -139,6 +122,19 @@ def estimate(
 def _steps(policy: Policy, memories: Any, readings: Any) -> tuple[Any, Any]:
     prepared = acting.prepare(policy)
     return jax.vmap(lambda *x: acting.act(policy, prepared, *x))(memories, readings)
+
+
+def _extremes(log: Log, played: episodes.Episodes, discount: float, horizon: int) -> np.ndarray:
+    """The least and the most that the log's rewards allow for the steps beyond it, on average."""
+    ends = log.terminated.astype(bool)
+    lasting, final = (x if len(x) else log.rewards for x in (log.rewards[~ends], log.rewards[ends]))
+    found = np.zeros((horizon + 1, 2))
+    for n in range(horizon):
+        found[n + 1] = np.array([lasting.min(), lasting.max()]) + discount * found[n]
+        if ends.any():
+            found[n + 1] = min(found[n + 1, 0], final.min()), max(found[n + 1, 1], final.max())
+    weights = discount ** (horizon - played.steps_left)
+    return np.mean(weights[..., None] * found[played.steps_left], axis=(0, 1))
 
 
 def _compare(logged: Space, own: Space) -> None:

@@ -19,13 +19,13 @@ from kqjax.core.settings import number
 from kqjax.engines import memory as budget
 from kqjax.envs.task import MOST_OBSERVATIONS
 from kqjax.learners import AUTO, RULES, replay
-from kqjax.learners.rehearsal.model_based import ModelBased
+from kqjax.learners.model_based import ModelBased
 from kqjax.logs.cells import find_column
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
-from kqjax.offline import safety, stretches, structure, verdict
-from kqjax.offline.stretches import FOR_THE_VERDICT, Steps
-from kqjax.offline.structure import Structure, Wishes
+from kqjax.offline import safety, segments, structure, verdict
+from kqjax.offline.segments import FOR_THE_VERDICT, Steps
+from kqjax.offline.structure import Fixed, Structure
 from kqjax.offline.study import FEWEST_TO_SPLIT, Made, Study
 from kqjax.offline.verdict import Verdict
 from kqjax.policies.guards import Guard
@@ -60,7 +60,7 @@ def fit(
     """A policy from logged transitions: ``fit(read_log(...))``.
 
     It starts from a clone of the logger, and improves that in a kernel model of the log as far as
-    the model follows held-out stretches. A verdict on those is kept in ``out``.
+    the model follows held-out segments. A verdict on those is kept in ``out``.
 
     Args:
         log: from ``read_log``, or whatever that reads without column names, such as a dict of
@@ -71,7 +71,7 @@ def fit(
             refused, unless ``overwrite``.
         memory, hold, angles: the past steps that the policy remembers, the rows that it holds an
             action for, and the observations that are angles. By default the held-out error
-            chooses them if the log's goal is a formula or a set point, or if ``memory="auto"``.
+            chooses them.
         robustness: from 0 to 1, how far the gain, delay and load of the plants that a controller
             with set points is tuned in differ from the model's.
         settings: those of the rules that do not concern an environment.
@@ -97,9 +97,9 @@ def fit(
             said += log.warnings
         else:
             log = read_log(log, action_space=action_space)
-        wishes = _wishes(log, memory, hold, angles)
+        fixed = _fixed(log, memory, hold, angles)
         robustness = number("robustness", robustness, float, "[0, 1]")
-        policy, report, pictures = fitted(log, wishes, given, robustness)
+        policy, report, pictures = fitted(log, fixed, given, robustness)
         if (found := Verdict(**report["verdict"])).outcome in (verdict.WORSE, verdict.UNKNOWN):
             _warn(str(found) + ". It is a copy of the logger" * (report["origin"] == "clone"))
     if folder:
@@ -121,9 +121,8 @@ def _warn(message: str) -> None:
     warnings.warn(message, TrainingWarning, stacklevel=2)
 
 
-def _wishes(log: Log, memory: Any, hold: Any, angles: Any) -> Wishes:
-    """A program that names a reward column may count on a policy without memory."""
-    names, automatic = log.task.observations.labels("observation"), log.goal or memory == "auto"
+def _fixed(log: Log, memory: Any, hold: Any, angles: Any) -> Fixed:
+    names = log.task.observations.labels("observation")
     if angles is not None:
         angles = [angles] if isinstance(angles, str | int) else angles
         angles = [
@@ -134,30 +133,29 @@ def _wishes(log: Log, memory: Any, hold: Any, angles: Any) -> Wishes:
         ]
     if memory not in (None, "auto"):
         memory = number("memory", memory, int, f"[0, {MOST_OBSERVATIONS}]")
-    found = Wishes(
+    return Fixed(
         None if memory == "auto" else memory, None if hold is None else number("hold", hold), angles
     )
-    return found if automatic else Wishes(found.memory or 0, found.hold or 1, found.angles or ())
 
 
 def fitted(
-    log: Log, wishes: Wishes, given: dict[str, Any], robustness: float
+    log: Log, fixed: Fixed, given: dict[str, Any], robustness: float
 ) -> tuple[Policy, dict[str, Any], Any]:
-    """The policy, the content of fit.json, and the held-out stretches to draw."""
+    """The policy, the content of fit.json, and the held-out segments to draw."""
     named, has_a_model = list(given), CATEGORY not in log.task.observations.domain.kinds
     if given.setdefault("rule", AUTO) == AUTO:
         given["rule"] = "model-based" if has_a_model else "least-squares"
         refuse_others(given, specs(given["rule"]))
     by_model = given["rule"] == "model-based"
-    steps = stretches.of_log(
+    steps = segments.of_log(
         log, given.pop("buffer_size", None) or (_MOST_MODELLED if by_model else _MOST_ROWS)
     )
-    modelled = steps if len(steps.row) <= _MOST_MODELLED else stretches.of_log(log, _MOST_MODELLED)
-    chosen, remarks = _structure(log, modelled, wishes)
+    modelled = steps if len(steps.row) <= _MOST_MODELLED else segments.of_log(log, _MOST_MODELLED)
+    chosen = _structure(log, modelled, fixed)
     task = log.task.remembering(chosen.memory) if chosen.memory else log.task
-    seen = stretches.remembered(steps, chosen.memory)
+    seen = segments.remembered(steps, chosen.memory)
     if len(seen.row) < 2:
-        raise InputError(f"no run of the log is longer than hold ({wishes.hold} rows)")
+        raise InputError(f"no run of the log is longer than hold ({fixed.hold} rows)")
     learned = seen
     if has_a_model and len(seen.row) > FEWEST_TO_SPLIT:
         learned = seen.where(~np.isin(seen.row, modelled.within(FOR_THE_VERDICT).row))
@@ -170,16 +168,16 @@ def fitted(
     )
 
     study, obstacles = _study(log, modelled, chosen)
-    if study and isinstance(rehearser := config.plan.rule, ModelBased):
-        like = rehearser.init(task, jnp.zeros(2, jnp.uint32)).policy
-        made = study.controller(rehearser, like, robustness)
+    if study and isinstance(learner := config.plan.rule, ModelBased):
+        like = learner.init(task, jnp.zeros(2, jnp.uint32)).policy
+        made = study.controller(learner, like, robustness)
         if not np.isfinite(made.policy.q_at(jnp.r_[seen.obs[0], seen.action[0]])):
             raise InputError("the fit diverged. Scale the data down")
     else:
         made = _by_sweeps(config, learned)
     found = Verdict(verdict.UNKNOWN, reasons=tuple(obstacles))
     if study:
-        found = study.verdict(made, obstacles, remarks)
+        found = study.verdict(made, obstacles)
     if len(steps.row) < len(log):
         _warn(
             f"the fit uses {len(steps.row):,} of {len(log):,} transitions, evenly spread. "
@@ -223,21 +221,14 @@ def _of_loops(policy: Policy, log: Log) -> list[str]:
     return said if policy.loops else []
 
 
-def _structure(log: Log, steps: Steps, wishes: Wishes) -> tuple[Structure, list[str]]:
-    """What the policy is to make of its readings, and advice where it was not free to choose."""
-    plain = Wishes(0, 1, ())
+def _structure(log: Log, steps: Steps, fixed: Fixed) -> Structure:
+    """What the policy is to make of its readings."""
     if CATEGORY in log.task.observations.domain.kinds:
-        if any([wishes.memory, wishes.angles, (wishes.hold or 1) > 1]):
+        if any([fixed.memory, fixed.angles, (fixed.hold or 1) > 1]):
             raise InputError("memory, hold and angles need observations that are all numbers")
-        return Structure(None, True, np.nan), []
+        return Structure(None, True)
     set_points = [x.set_point for x in log.goal.tracked] if log.goal else []
-    chosen, advice = structure.choose(log.task, steps, set_points, wishes), []
-    if wishes == plain and chosen.error > structure.WORTH_ADVICE:
-        free = structure.choose(log.task, steps, set_points, Wishes(None, None, None))
-        if free.error < chosen.error / 2:
-            said = " and ".join(structure.in_words(free.memory))
-            advice = [f'a controller that {said} may do better. Fit with memory="auto" to get one']
-    return chosen, advice
+    return structure.choose(log.task, steps, set_points, fixed)
 
 
 def _study(log: Log, steps: Steps, chosen: Structure) -> tuple[Study | None, list[str]]:
@@ -252,7 +243,7 @@ def _study(log: Log, steps: Steps, chosen: Structure) -> tuple[Study | None, lis
             f"every reward is {log.rewards[0]:g} and no episode terminates, so the log shows no "
             "action to be better than another. Log some failures too, and mark them as terminal"
         )
-    return Study.of(log, stretches.remembered(steps, chosen.memory), chosen), obstacles
+    return Study.of(log, segments.remembered(steps, chosen.memory), chosen), obstacles
 
 
 def _by_sweeps(config: Config, steps: Steps) -> Made:

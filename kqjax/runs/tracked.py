@@ -11,7 +11,7 @@ from kqjax.envs.goal import MOVES, Goal, Tracked
 from kqjax.envs.task import Task
 from kqjax.learners.replay import Buffer
 from kqjax.logs.log import Log
-from kqjax.offline.structure import Wishes
+from kqjax.offline.structure import Fixed
 from kqjax.policies.policy import Policy
 from kqjax.runs import logged, rollouts
 from kqjax.storage.states import Arrays
@@ -20,9 +20,9 @@ from kqjax.storage.states import Arrays
 def controller(config: Config, saved: Arrays, job: int) -> tuple[Policy, dict[str, Any]]:
     """The policy, and what is said of it."""
     log, memory = _log(config.task, saved, job), config.task.memory
-    wishes = Wishes(memory.changes if memory else None, None, ())
+    fixed = Fixed(memory.changes if memory else None, None, ())
     with warnings.catch_warnings(action="ignore", category=TrainingWarning):
-        policy, report, _ = logged.fitted(log, wishes, {}, config.robustness)
+        policy, report, _ = logged.fitted(log, fixed, {}, config.robustness)
     said = {name: report[name] for name in ("chosen", "loops")}
     said |= {"model_error": report["verdict"]["model_error"], "eval_return": None}
     if config.eval_episodes:
@@ -34,14 +34,14 @@ def controller(config: Config, saved: Arrays, job: int) -> tuple[Policy, dict[st
 def _log(task: Task, saved: Arrays, job: int) -> Log:
     rows, added = (saved[f"agent.buffer.{x}"][job] for x in ("rows", "added"))
     order = np.arange(max(added - len(rows), 0), added) % len(rows)
-    if (sources := saved.get("agent.buffer.sources")) is not None:
-        order = order[np.argsort(sources[job, order], kind="stable")]
+    sources = (
+        saved["agent.buffer.sources"][job] if "agent.buffer.sources" in saved else 0 * rows[:, 0]
+    )
+    order = order[np.argsort(sources[order], kind="stable")]
     t = Buffer(rows, added, None, task.obs_size).unpack(rows[order].astype(float))
     obs, after = (np.array(x[:, : task.bare.obs_size]) for x in (t.obs, t.next_obs))
-    # XLA may compute an observation twice, and differently.
-    goes_on = np.isclose(after[:-1], obs[1:], 1e-5, 1e-5 * np.ptp(obs, axis=0)).all(axis=1)
-    goes_on &= ~t.terminal[:-1]
-    after[:-1][goes_on] = obs[1:][goes_on]
+    goes_on = ~(t.terminal | t.truncated)[:-1] & (np.diff(sources[order]) == 0)
+    after[:-1][goes_on] = obs[1:][goes_on]  # XLA may compute an observation twice, and differently
     tracked = (Tracked(k, x, float(obs[:, k].std()) or 1.0) for k, x in task.tracked.items())
     half = tuple(task.actions.domain.unit_scale[1].tolist())
     goal, starts = Goal(None, (), tuple(tracked), 0.0, MOVES, half), np.r_[True, ~goes_on]

@@ -196,7 +196,7 @@ def _in_turn(
         raise InputError(f"callback must be a function of one row of metrics, not {callback!r}")
     folders = parts.folders(top) if top else [None] * len(configs)
     for i, (record, folder) in enumerate(zip(parts.records, folders, strict=True)):
-        if record.step == configs[i].steps and record.retired:
+        if record.step == configs[i].steps and upgrade.must_relearn(record):
             continue
         if folder:
             upgrade.carry_forward(record, jobs.plans(configs[i], record), folder)

@@ -16,7 +16,7 @@ from kqjax.storage.files import check_format, make_folder, write_atomically
 from kqjax.storage.folder import CHECKPOINT, FIT
 
 FORMAT = 3
-POLICY, STRETCHES = "policy.npz", "held-out.npz"
+POLICY, SEGMENTS = "policy.npz", "held-out.npz"
 
 
 def objection_to(outcome: str) -> str:
@@ -43,13 +43,13 @@ class FitFolder:
                     f"{self.path} already holds {name}. Choose another folder, or ask to overwrite"
                 )
 
-    def save(self, policy: Policy, report: dict[str, Any], stretches: Any = None) -> None:
+    def save(self, policy: Policy, report: dict[str, Any], segments: Any = None) -> None:
         make_folder(self.path)
         write_atomically(self.path / POLICY, policy_file.content(policy))
-        (self.path / STRETCHES).unlink(missing_ok=True)  # an overwritten fit's
-        if stretches:
-            np.savez_compressed(archive := io.BytesIO(), **stretches)
-            write_atomically(self.path / STRETCHES, archive.getvalue())
+        (self.path / SEGMENTS).unlink(missing_ok=True)  # an overwritten fit's
+        if segments:
+            np.savez_compressed(archive := io.BytesIO(), **segments)
+            write_atomically(self.path / SEGMENTS, archive.getvalue())
         text = json.dumps({"format": FORMAT} | report, indent=1) + "\n"
         write_atomically(self.path / FIT, text.encode())
 
@@ -59,17 +59,17 @@ class FitFolder:
         objection = objection_to(report.get("verdict", {}).get("outcome", "unknown"))
         return policy.replace(provenance=policy.provenance._replace(objection=objection))
 
-    def has_stretches(self) -> bool:
-        return (self.path / STRETCHES).is_file()
+    def has_segments(self) -> bool:
+        return (self.path / SEGMENTS).is_file()
 
-    def stretches(self) -> dict[str, np.ndarray]:
-        if not self.has_stretches():
-            raise InputError(f"{self.path} holds no fit with held-out stretches. Fit the log again")
+    def segments(self) -> dict[str, np.ndarray]:
+        if not self.has_segments():
+            raise InputError(f"{self.path} holds no fit with held-out segments. Fit the log again")
         try:
-            with open(self.path / STRETCHES, "rb") as stream, np.load(stream) as file:
+            with open(self.path / SEGMENTS, "rb") as stream, np.load(stream) as file:
                 return dict(file)
         except Exception as error:  # zipfile, zlib and NumPy each have their own
-            raise InputError(f"{self.path / STRETCHES} is damaged") from error
+            raise InputError(f"{self.path / SEGMENTS} is damaged") from error
 
     def report(self) -> dict[str, Any]:
         try:

@@ -72,15 +72,24 @@ def _from_3(record: dict[str, Any], arrays: Arrays) -> None:
             f"the first {record['step']} steps were trained by the {settings['rule']} rule"
             f"{' with a handover' * has_moved_on}, which the {retired.SUCCESSOR} rule replaces"
         )
-    elif f"{own}strikes" in arrays:  # it had a successor in waiting
-        inner = {
-            k.replace("rehearsal.", "", 1): x for k, x in arrays.items() if "own.rehearsal" in k
-        }
-        for name in [x for x in arrays if x.startswith(own)]:
-            del arrays[name]
-        arrays |= inner
+    if "state/agent.buffer.rows" in arrays:
+        _mark_truncations(arrays)
     if "metrics/step" in arrays:
         arrays["metrics/seconds"] = np.full(arrays["metrics/step"].shape, np.nan)
+
+
+def _mark_truncations(arrays: Arrays) -> None:
+    """A buffer did not record them. One lies wherever the next row starts from another state."""
+    name, size = "state/agent.buffer.", arrays["state/obs"].shape[-1]
+    arrays[f"{name}rows"] = table = arrays[f"{name}rows"].copy()
+    sources = arrays.get(f"{name}sources", np.zeros(table.shape[:2]))
+    for rows, added, own in zip(table, arrays[f"{name}added"], sources, strict=True):
+        order = np.arange(max(added - len(rows), 0), added) % len(rows)
+        order = order[np.argsort(own[order], kind="stable")]
+        after, obs = rows[order[:-1], size : 2 * size], rows[order[1:], :size]
+        jumps = ~np.isclose(after, obs, 1e-5, 1e-5 * np.abs(obs).max(axis=0, initial=0)).all(axis=1)
+        ends = order[:-1][jumps & (np.diff(own[order]) == 0)]
+        rows[ends, -2] = np.where(rows[ends, -2] > 0, 1, -1)
 
 
 _MIGRATIONS = [_from_1, _from_2, _from_3]

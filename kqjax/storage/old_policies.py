@@ -59,15 +59,3 @@ def as_an_actor(policy: GreedyQ, trend: np.ndarray) -> Actor:
         **jax.tree.map(lambda x: jnp.asarray(x, float), parts),
         **{name: getattr(policy, name) for name in shared},
     )
-
-
-def with_slots(actor: Actor, atoms: int) -> Actor:
-    """Atoms that coincided were joined above, and a run needs as many as it started with."""
-    index = np.arange(atoms) % len(actor.visited)
-
-    def padded(f: Additive) -> Additive:
-        weights = f.weights[:, index] * (np.arange(atoms) == index)[:, None]
-        return f.replace(centers=f.centers[..., index], weights=weights)
-
-    parts = {"network": padded(actor.network), "critic": padded(actor.critic)}
-    return actor.replace(**parts, visited=actor.visited[index])

@@ -1,13 +1,13 @@
 """A callback that writes rows of metrics for TensorBoard.
 
-tensorboardX's writers hold files open and queue their events, so a kill would lose the newest. Here
-it only encodes them, and each row is appended to its file at once.
+tensorboardX's writers hold files open and queue their events, so a kill would lose the newest. So
+each row gets a small file of its own, which is closed at once.
 """
 
+import contextlib
 import hashlib
 import math
 import re
-import struct
 import time
 from pathlib import Path
 from typing import Any
@@ -23,30 +23,28 @@ class Board:
 
     def __init__(self, folder: str) -> None:
         self._events = optional("tensorboardX.proto.event_pb2", "tensorboard")
-        self._checksum = optional("tensorboardX.record_writer", "tensorboard").masked_crc32c
+        self._writer = optional("tensorboardX.record_writer", "tensorboard").RecordWriter
         self._folder = Path(folder).expanduser() / BOARD
-        self._file = f"events.out.tfevents.{time.time_ns()}"  # TensorBoard reads them in order
+        self._started: set[Path] = set()
 
     def __call__(self, row: dict[str, Any]) -> None:
-        path, events = self._folder / _job_name(row) / self._file, []
+        folder = self._folder / _job_name(row)
+        events: list[dict[str, Any]] = [{"file_version": "brain.Event:2"}]
         stamp = {"wall_time": time.time(), "step": row["step"]}
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
+        if folder not in self._started:
+            self._started.add(folder)
+            folder.mkdir(parents=True, exist_ok=True)
             # A start drops the points from its step on, which a killed run may have left.
             start = self._events.SessionLog(status=self._events.SessionLog.START)
-            events = [{"file_version": "brain.Event:2"}, {"session_log": start}]
+            events.append({"session_log": start})
         scalars = [{"tag": name, "simple_value": row[name]} for name in COLUMNS[2:]]
         events.append(
             {"summary": {"value": [x for x in scalars if math.isfinite(x["simple_value"])]}}
         )
-        with open(path, "ab") as file:
-            file.write(b"".join(self._record(self._events.Event(**stamp, **x)) for x in events))
-
-    def _record(self, event: Any) -> bytes:
-        """TFRecord's frame: the length and the content, each followed by its checksum."""
-        content = event.SerializeToString()
-        parts = (struct.pack("<Q", len(content)), content)
-        return b"".join(part + struct.pack("<I", self._checksum(part)) for part in parts)
+        path = folder / f"events.out.tfevents.{time.time_ns()}"  # TensorBoard reads them in order
+        with contextlib.closing(self._writer(str(path))) as file:
+            for event in events:
+                file.write(self._events.Event(**stamp, **event).SerializeToString())
 
 
 def _job_name(row: dict[str, Any]) -> str:

@@ -19,25 +19,25 @@ from kqjax.training.state import State
 from kqjax.training.step import Noise
 
 BLOCK = 25  # steps between two waits for the host
-_SHORT = 100  # steps. A stretch of no more, with no rare work, is one block
-LONGEST_STRETCH = 500  # steps whose random numbers are drawn at once
+_SHORT = 100  # steps. A segment of no more, with no rare work, is one block
+LONGEST_SEGMENT = 500  # steps whose random numbers are drawn at once
 
 
-def run_until(plan: Plan, state: State, target: Array) -> State:
+def run_until(plan: Plan, state: State, target: Array, updates: bool = True) -> State:
     """Train up to step ``target``, or stop short of it if the dictionary has to grow."""
     rule = plan.rule
-    stretch = max(min(rule.period, LONGEST_STRETCH), rule.environments)
+    segment = max(min(rule.period, LONGEST_SEGMENT), rule.environments)
 
-    def one_stretch(state: State) -> State:
+    def one_segment(state: State) -> State:
         until_due = step.until_due(rule, state.step)
-        length = jnp.minimum(jnp.minimum(until_due, target - state.step), stretch)
+        length = jnp.minimum(jnp.minimum(until_due, target - state.step), segment)
         if rule.environments > 1:
             taken, state = _side_by_side(plan, state, length)
         else:
-            ahead = state.step + jnp.arange(stretch)
+            ahead = state.step + jnp.arange(segment)
             noise = jax.vmap(lambda number: step.noise(plan, state.key, number))(ahead)
             taken, state = (_in_blocks if plan.in_blocks else _stepwise)(plan, state, noise, length)
-        return step.update(rule, state, taken == until_due)
+        return step.update(rule, state, taken == until_due) if updates else state
 
     def unfinished(state: State) -> Array:
         running = state.stopped_at < 0
@@ -47,7 +47,7 @@ def run_until(plan: Plan, state: State, target: Array) -> State:
             behind &= ~lane_max(running & (state.step >= target))
         return behind & _has_room(plan, state)
 
-    state = lax.while_loop(unfinished, one_stretch, state)
+    state = lax.while_loop(unfinished, one_segment, state)
     return state.replace(step=jnp.where(state.stopped_at < 0, state.step, target))
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from kqjax.envs import device
 from kqjax.envs.task import DeviceTask
+from kqjax.learners import replay
 from kqjax.learners.agent import HEALTHY, Agent
 from kqjax.learners.replay import Buffer
 from kqjax.learners.values import RewardRange
@@ -110,6 +111,16 @@ def report(state: State) -> tuple[State, Metrics]:
     return state.replace(agent=learned, return_sum=zero, episodes=none), metrics
 
 
+@jax.jit
+def cut_short(state: State) -> State:
+    """The state in which episodes are given up, since their environments start anew."""
+    return state.replace(
+        agent=state.agent.replace(buffer=replay.cut(state.agent.buffer)),
+        greedy_known=jnp.array(False),
+        episode_return=jnp.zeros_like(state.episode_return),
+    )
+
+
 def grow(state: State, capacity: int) -> State:
     """The same state with a larger dictionary."""
     assert isinstance(state.policy, GreedyQ)
@@ -131,7 +142,11 @@ def restarted(
     agent = agent.replace(policy=policy, buffer=buffer, rewards=rewards, fault=fault)
     if rounds is None:
         return agent
-    return lax.fori_loop(0, rounds, lambda i, x: plan.rule.update(x, i, fault == HEALTHY), agent)
+
+    def one_round(number: Array, agent: Agent) -> Agent:
+        return plan.rule.update(agent, old.added // rounds * (number + 1), fault == HEALTHY)
+
+    return lax.fori_loop(0, rounds, one_round, agent)
 
 
 def _firm(leaf: Any) -> Array:

@@ -70,6 +70,7 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
         next_obs=outcome.final_obs,
         terminal=done if plan.time_limit_is_terminal else outcome.terminated,
         exploratory=state.behaviour.exploring,
+        truncated=outcome.truncated,
     )
     agent = state.agent
     sound = jnp.isfinite(outcome.reward + jnp.sum(outcome.final_obs + state.obs))

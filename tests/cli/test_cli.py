@@ -84,8 +84,7 @@ def test_a_mistake_gets_one_line(command, tmp_path, args, message):
 def points(folder, tag):
     from tensorboardX.proto.event_pb2 import Event
 
-    (path,) = folder.iterdir()
-    data, found = path.read_bytes(), []
+    data, found = b"".join(path.read_bytes() for path in sorted(folder.iterdir())), []
     while data:  # each record: its length, a checksum, the event, and a checksum
         size = int.from_bytes(data[:8], "little")
         event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]

@@ -8,7 +8,7 @@ from jax.interpreters import partial_eval
 
 import kqjax
 from kqjax.config import presets, unused
-from kqjax.config.config import Course, known_specs
+from kqjax.config.config import RunSettings, known_specs
 from kqjax.learners import RULES
 from kqjax.training.evaluation import Evaluation
 
@@ -49,7 +49,7 @@ def test_each_setting_changes_the_plan_or_is_named(rule):
     base, refused = kqjax.configure("Pendulum-v1", rule=rule), set()
 
     def whole_plan(config):
-        course = Course.pick(vars(config))
+        course = RunSettings.pick(vars(config))
         return jax.tree.flatten((config.plan, config.evaluation, course))
 
     for name in known_specs().keys() - {"rule"}:

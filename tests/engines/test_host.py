@@ -5,6 +5,7 @@ import shlex
 import threading
 import time
 import warnings
+from unittest import mock
 
 import jax
 import probes
@@ -13,9 +14,8 @@ import pytest
 from probes import QUICK, Homing, assert_same_run, final_miss, finish, python
 
 import kqjax
-from kqjax.core import parcels
+from kqjax.core import remote
 from kqjax.engines import process
-from kqjax.engines.cache import Store
 from kqjax.storage.folder import Folder
 
 
@@ -63,16 +63,10 @@ class Fragile(Homing):
         return super().step(action)
 
 
-def stored_in():
-    from jax._src import compilation_cache
-
-    return type(compilation_cache._cache).__name__
-
-
 class Inspecting(Homing):
     def reset(self, **options):
         if self.steps_taken > 100:
-            raise RuntimeError(repr([jax.config.jax_threefry_partitionable, stored_in()]))
+            raise RuntimeError(repr([jax.config.jax_threefry_partitionable]))
         return super().reset(**options)
 
 
@@ -124,8 +118,8 @@ def test_a_workers_own_exception_and_warning_arrive_whole(two_cores, tmp_path):
 def test_an_exception_that_cannot_be_pickled_keeps_its_message():
     error = Tripped(7, "the hall")
     error.port = threading.Lock()
-    rebuilt = parcels.Raised.of(error).rebuilt()
-    assert (type(rebuilt), str(rebuilt)) == (Tripped, str(error))
+    with pytest.raises(RuntimeError, match="Tripped: relay 7 tripped in the hall"):
+        remote.outcome(mock.Mock(side_effect=error)).open()
 
 
 @pytest.mark.slow
@@ -138,15 +132,9 @@ def test_a_worker_that_exits_is_named_by_its_seeds(two_cores, tmp_path):
 
 
 @pytest.mark.slow
-def test_workers_get_jaxs_options_and_the_checked_cache(two_cores, monkeypatch, tmp_path):
-    monkeypatch.setattr(Store, "in_use", Store(tmp_path))
-    usual = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
-    try:
-        with jax.threefry_partitionable(False), pytest.raises(RuntimeError, match="False, 'Store'"):
-            kqjax.train(kqjax.configure(Inspecting, **QUICK | {"warmup_steps": 200}), seeds=2)
-    finally:
-        jax.config.update("jax_compilation_cache_dir", usual)
+def test_workers_get_jaxs_options(two_cores):
+    with jax.threefry_partitionable(False), pytest.raises(RuntimeError, match="False"):
+        kqjax.train(kqjax.configure(Inspecting, **QUICK | {"warmup_steps": 200}), seeds=2)
 
 
 @pytest.mark.slow

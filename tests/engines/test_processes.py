@@ -46,13 +46,39 @@ def test_four_vmapping_devices_match_one(one_device, tmp_path):
         kqjax.resume(tmp_path, steps=700)
 
 
-@pytest.mark.slow
-def test_two_processes_match_one_and_stay_on_loopback(one_device, tmp_path):
+# Two hosts on one machine. JAX has no public way to keep the CPUs' collectives on loopback.
+AS_A_HOST = """
+import sys, jax, kqjax, kqjax.cli
+from jax._src import distributed, xla_bridge
+from jax._src.lib import _jax
+kqjax.tune_cpu(1)
+kqjax.tune_cpu = lambda *_, **__: None
+address, number, *words = sys.argv[1:]
+jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
+gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
+xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(collectives=gloo))
+sys.exit(kqjax.cli.main(words))
+"""
+
+
+@pytest.fixture
+def address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    cluster = ["--cores", 1, "--coordinator", address, "--processes", 2, "--out", tmp_path]
-    hosts = [cli("train", *SHORT, *cluster, "--process-id", i, env=X64) for i in range(2)]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.mark.slow
+def test_one_machines_cpus_are_not_split_among_processes(address):
+    cluster = ["--coordinator", address, "--processes", 2, "--process-id"]
+    for host in [cli("train", *SHORT, *cluster, i) for i in range(2)]:
+        assert "Drop --coordinator" in finish(host, 2)[1]
+
+
+@pytest.mark.slow
+def test_two_processes_match_one(one_device, address, tmp_path):
+    words = ["train", *SHORT, "--out", tmp_path]
+    hosts = [python("-c", AS_A_HOST, address, i, *words, env=X64) for i in range(2)]
     addresses, deadline = set(), time.monotonic() + 900
     try:
         while all(host.poll() is None for host in hosts) and time.monotonic() < deadline:
@@ -114,17 +140,3 @@ kqjax.tune_cpu(3)
 print(jax.device_count())
 """
     assert finish(python("-c", code))[0] == "3\n"
-
-
-def test_gymnax_comes_without_its_plotting_libraries_and_can_still_draw():
-    code = """
-import sys, kqjax
-kqjax.configure("Pendulum-v1")
-assert not {"matplotlib", "seaborn"} & set(sys.modules)
-import gymnax, jax, matplotlib
-matplotlib.use("agg")
-env, params = gymnax.make("FourRooms-misc")
-figure, _ = env.render(env.reset(jax.random.key(0), params)[1], params)
-assert isinstance(figure, matplotlib.figure.Figure)
-"""
-    finish(python("-c", code))

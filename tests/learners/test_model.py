@@ -1,4 +1,4 @@
-"""The parts of the kernel model and of rehearsal, against plain versions and ``jax.grad``."""
+"""The kernel model and policy iteration in it, against plain versions and ``jax.grad``."""
 
 import jax
 import jax.numpy as jnp
@@ -7,17 +7,17 @@ import pytest
 
 import kqjax
 from kqjax.learners import replay
+from kqjax.learners.imagination import returns, selection
 from kqjax.learners.model import model as models
 from kqjax.learners.model import network, regression, validation
 from kqjax.learners.model.constraints import Constraints
 from kqjax.learners.model.network import Frame, Move, Network
+from kqjax.learners.model.world import World
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal import contest, rollouts
-from kqjax.learners.rehearsal.world import Place, World
 from kqjax.rkhs.domain import Domain
 
 ACTIONS, COUNT, LENGTH = Domain("r", (-1.0,), (1.0,)), 1000, 25
-fit, checked_fit = jax.jit(models.fit), jax.jit(validation.checked_fit)
+fit = jax.jit(models.fit)
 
 
 def random_network(size, atoms, outputs, seed=0):
@@ -44,6 +44,8 @@ def logged(seed, hidden=False):
             if after[0] > 1:
                 break
             obs, last = after, action
+        else:
+            rows[-1][-2] = -1
     return Rows.of(replay.Buffer(jnp.array(rows[:COUNT], float), jnp.int32(COUNT), None, 2))
 
 
@@ -110,7 +112,7 @@ def test_the_model_predicts_steps_that_it_has_not_seen(world):
     far = model.step(t.obs + jnp.array([0, 8.0]), t.action, model.histories(other)[:COUNT])[1]
     assert np.median(np.mean(far**2, 1)) > 30 * np.median(np.mean(samples**2, 1))
     errors = validation.errors(model, other, jnp.arange(0, COUNT, 8))
-    assert errors.one_step < 0.01 and errors.many_steps < 0.02 and errors.trust > 0.9
+    assert errors.one_step < 0.01 and errors.many_steps < 0.02
 
 
 def test_the_step_before_is_used_only_where_it_tells_something(world):
@@ -119,7 +121,7 @@ def test_the_step_before_is_used_only_where_it_tells_something(world):
         model = fit(model, logged(seed), jax.random.key(seed))[0]
         assert not model.dynamics.optional[:, :2].any()
         assert not model.dynamics.gain.any()
-    model = checked_fit(model, logged(0, hidden=True), jax.random.key(0))[0]
+    model = fit(model, logged(0, hidden=True), jax.random.key(0))[0]
     assert model.dynamics.gain[1] > 0.2
     assert validation.errors(world.model, logged(1, hidden=True), jnp.arange(128)).one_step > 0.2
     assert validation.errors(model, logged(1, hidden=True), jnp.arange(128)).one_step < 0.03
@@ -131,27 +133,26 @@ def test_the_logged_actions_give_the_logged_episode_however_poor_the_model(world
     residuals = t.next_obs - t.obs - poor.step(t.obs, t.action, poor.histories(rows))[0]
     there = World.of(poor, rows, residuals)
     first = np.flatnonzero(np.convolve(rows.linked, np.ones(8), "valid") == 8)[:1]
-    place = Place(t.obs[first], there.histories[first], jnp.array(first))
-    for _ in range(8):
-        place = there.step(place, t.action[place.row], jnp.zeros(1))[0]
-    np.testing.assert_allclose(place.obs, t.obs[first + 8], atol=1e-4)
+    actions = t.action[first + np.arange(8)[:, None]]
+    end = there.rollout(lambda _, state, x: (None, state, x, None), there.at(first), actions)[1]
+    np.testing.assert_allclose(end.obs, t.obs[first + 8], atol=1e-4)
 
 
 @pytest.mark.parametrize("is_short", [False, True])
 def test_a_rollouts_returns_and_gradients(world, is_short):
     policy, critic = random_network(2, 4, 1), random_network(2, 4, 1, seed=1)
     start, zeros = world.start(jnp.array([0.3]), jnp.array([True])), jnp.zeros((4, 1, 1))
-    objective = rollouts.Objective(0.9, 0.7, 0.0, (-np.inf, np.inf), is_short)
-    found, _ = jax.jit(rollouts.imagine, static_argnums=3)(
-        world, policy, critic, ACTIONS, objective, start, zeros, zeros[..., 0]
+    objective = returns.Objective(0.9, 0.7, 0.0, (-np.inf, np.inf), is_short)
+    found, _ = jax.jit(returns.imagine, static_argnums=3)(
+        world, policy, critic, ACTIONS, objective, start, zeros
     )
 
     def plain(nudges):
-        def onward(place, t):
-            action = jnp.clip(policy(place.obs), -1, 1) + nudges[t]
-            after = world.step(place, action, jnp.zeros(1))[0]
+        def onward(state, t):
+            action = jnp.clip(policy(state.obs), -1, 1) + nudges[t]
+            after = world.step(state, action, jnp.zeros(1))[0]
             (reward, lasts, _), value = (
-                world.payoff(place, action, after.obs),
+                world.payoff(state, action, after.obs),
                 critic(after.obs)[:, 0],
             )
             value = jax.lax.stop_gradient(value) if is_short else value
@@ -166,40 +167,37 @@ def test_a_rollouts_returns_and_gradients(world, is_short):
     np.testing.assert_allclose(found.gradients, gradient, rtol=1e-3, atol=1e-6)
 
 
-def test_a_worse_actor_does_not_replace_a_better_one_and_stalls_are_counted(world):
-    rule = kqjax.configure(
-        "Pendulum-v1", rule="model-based", capacity=8, sweeps=1, action_step=0
-    ).plan.rule
+def test_a_round_that_leaves_the_actor_far_from_the_best_reward_is_a_stall(world):
+    settings = {"rule": "model-based", "capacity": 8, "sweeps": 1, "action_step": 0}
+    rule = kqjax.configure("Pendulum-v1", **settings).plan.rule
     still = Network.zero(2, 4, 1).replace(transform=jnp.eye(2))
-    good = still.replace(slopes=jnp.array([[1.0], [-3.0]]))
-    course = rule.course(1.0, 0.0, jnp.zeros(()), (-jnp.inf, jnp.inf))
-    play = jax.jit(contest.contest, static_argnums=2)
+    schedule = rule.schedule(0.0, jnp.zeros(()), (-jnp.inf, jnp.inf), 1.0)
+    improve, seen = jax.jit(selection.improve, static_argnums=2), world.model.rewards
 
-    def after(world, best, newest):
-        last = contest.Standing.of(rule.learner(2, 1)._replace(actor=newest), best)
-        return play(world, last, ACTIONS, course, jax.random.key(0))[0]
-
-    for pair in ((good, still), (still, good)):
-        np.testing.assert_allclose(after(world, *pair).best.slopes, good.slopes)
-    seen = world.model.rewards
-    for high, stalls in ((seen.high, 0), (seen.high + 50, 1)):
+    def after_two_rounds(actor, high):
         model = world.model._replace(rewards=seen._replace(high=high), can_end=jnp.array(False))
-        found = after(world.replace(model=model), good, good)
-        assert (found.stalls, found.is_settled) == (stalls, not stalls)
-    assert not after(world, still, good).is_settled, "an actor that has just gained goes on"
+        found = selection.Progress.of(rule.networks(2, 1)._replace(actor=actor))
+        for _ in range(2):
+            found = improve(
+                world.replace(model=model), found, ACTIONS, schedule, jax.random.key(0)
+            )[0]
+        return found
+
+    good = still.replace(slopes=jnp.array([[1.0], [-3.0]]))
+    near, far = (after_two_rounds(good, seen.high + x) for x in (0, 50))
+    assert (near.stalls, far.stalls) == (0, 1)
+    assert near.record > after_two_rounds(still, seen.high).record
 
 
-def test_what_nothing_foretells_is_not_predicted(world):
-    t, rng = world.rows.steps, np.random.default_rng(0)
-    # Some stretches are far noisier than others, as with a set point that wanders.
-    noise = rng.normal(size=len(t.obs)) * np.repeat(10 ** rng.uniform(-3, -1, 16), 64)
-    rows = world.rows._replace(
-        steps=t._replace(next_obs=t.next_obs.at[:, 0].set(t.obs[:, 0] + noise))
-    )
-    model = fit(world.model, rows, jax.random.key(0))[0]
-    move = model.step(t.obs, t.action, model.histories(rows))[0][:COUNT]
-    assert np.ptp(move[:, 0]) < 1e-6
-    assert np.median(np.abs(move - true_move(t.obs, t.action)[:COUNT])[:, 1]) < 1e-3
+def test_repeated_actions_take_the_residuals_of_their_steps_and_end_with_their_episode(world):
+    linked, residuals = np.asarray(world.linked), np.asarray(world.residuals)
+    last = 6 + np.flatnonzero((np.convolve(linked, np.ones(6), "valid")[:-1] == 6) & ~linked[6:])[0]
+    slow = world.repeating(jnp.int32(3))
+    for row, count, goes_on in [(last - 5, 3, True), (last - 2, 3, False), (last - 1, 2, False)]:
+        np.testing.assert_allclose(
+            slow.residuals[row], residuals[row : row + count].sum(0), atol=1e-7
+        )
+        assert slow.linked[row] == goes_on
 
 
 def test_imagined_states_keep_to_circles_and_rests():

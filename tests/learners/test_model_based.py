@@ -65,7 +65,7 @@ class Distant(Homing):
 
 
 @pytest.mark.slow
-def test_the_models_doubt_finds_a_distant_reward_and_a_run_without_it_says_so():
+def test_the_models_variance_finds_a_distant_reward_and_a_run_without_it_says_so():
     assert trained(Distant, steps=1200)[0].metrics["eval_return"][0, -1] > 10
     assert "never saw a reward" in trained(Distant, steps=1200, optimism=0)[1]
 

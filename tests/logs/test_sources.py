@@ -159,3 +159,11 @@ def test_fit_lists_the_columns_and_a_command_that_reads_them(frame, command, tmp
         "t",
     )
     assert args.track[0].startswith("x [m]=")
+
+
+def test_a_log_does_not_change_with_the_arrays_that_it_was_read_from():
+    names = ("observations", "actions", "rewards", "next_observations")
+    arrays = dict(zip(names, np.random.default_rng(0).random((4, 50)), strict=True))
+    log = kqjax.read_log(arrays)
+    for name, x in arrays.items():
+        assert not np.shares_memory(getattr(log, name), x)

@@ -12,8 +12,8 @@ import kqjax
 from benchmarks.support import boards
 from benchmarks.tasks.loops import LOOPS
 from kqjax.envs.memory import Memory
-from kqjax.offline import law, plant, stretches, structure
-from kqjax.offline.structure import Wishes
+from kqjax.offline import law, plant, segments, structure
+from kqjax.offline.structure import Fixed
 
 SERVO, EXCHANGER = LOOPS["servo"], LOOPS["exchanger"]
 
@@ -50,20 +50,20 @@ def test_a_run_gives_a_controller_that_holds_and_keeps_it(tmp_path):
 
 def test_a_dead_time_is_found_in_a_closed_loop_without_dither():
     log = EXCHANGER.read(logged(EXCHANGER))
-    steps = stretches.of_log(log, 5000)
-    assert structure.choose(log.task, steps, [1], Wishes(None, None, None)).memory.past_actions >= 5
-    seen = stretches.remembered(steps, Memory(log.task.observations, log.task.actions, 1, 8))
+    steps = segments.of_log(log, 5000)
+    assert structure.choose(log.task, steps, [1], Fixed(None, None, None)).memory.past_actions >= 5
+    seen = segments.remembered(steps, Memory(log.task.observations, log.task.actions, 1, 8))
     assert seen.without().row.min() == 8, "a guessed past is fitted"
 
 
 def test_the_verdicts_rows_choose_no_structure():
     log = SERVO.read(logged(SERVO))
-    steps, wishes = stretches.of_log(log, 5000), Wishes(None, None, None)
-    inside = np.convolve(steps.fold == stretches.FOR_THE_VERDICT, np.ones(41), "same") == 41
+    steps, fixed = segments.of_log(log, 5000), Fixed(None, None, None)
+    inside = np.convolve(steps.fold == segments.FOR_THE_VERDICT, np.ones(41), "same") == 41
     spoiled = steps._replace(action=np.where(inside[:, None], -steps.action, steps.action))
     assert inside.sum() > 300
-    assert structure.choose(log.task, steps, [2], wishes) == structure.choose(
-        log.task, spoiled, [2], wishes
+    assert structure.choose(log.task, steps, [2], fixed) == structure.choose(
+        log.task, spoiled, [2], fixed
     )
 
 
@@ -93,7 +93,7 @@ def test_a_drifting_room_does_not_spoil_a_step_test(tmp_path):
 
 def test_a_copy_of_a_pi_has_its_integral():
     log = EXCHANGER.read(logged(EXCHANGER))
-    steps, setting = stretches.of_log(log, 5000), plant.Setting.of(log.task, None, log.goal)
+    steps, setting = segments.of_log(log, 5000), plant.Setting.of(log.task, None, log.goal)
     like = controllers.random_policy("actor", log.task.observations, log.task.actions)
     like = law.blank(like, setting, steps)
     found, explained = law.copied(like, setting, steps)

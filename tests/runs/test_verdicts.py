@@ -9,8 +9,8 @@ import pytest
 import kqjax
 from benchmarks.tasks.plants import heated
 from kqjax import plots
-from kqjax.offline import improve, stretches, structure, study, verdict
-from kqjax.offline.structure import Wishes
+from kqjax.offline import improve, segments, structure, study, verdict
+from kqjax.offline.structure import Fixed
 
 NAMES = {"observations": ["x"], "actions": ["u"], "episode": "run"}
 SMALL = {"capacity": 32, "sweeps": 10, "discount": 0.9}
@@ -129,7 +129,7 @@ def test_a_gain_that_the_rewards_error_could_explain_is_not_claimed():
     assert outcomes == ["better", "unknown"]
 
 
-def test_short_stretches_cannot_show_that_a_controller_lasts_as_long():
+def test_short_segments_cannot_show_that_a_controller_lasts_as_long():
     x = np.arange(700.0)[:, None]
     ends = {"terminals": np.isin(x[:, 0], [49, 299]), "timeouts": x[:, 0] == 699}
     steps = {"observations": x, "next_observations": x + 1, "actions": np.sin(x)}
@@ -188,9 +188,9 @@ def test_a_step_test_gives_a_controller_for_any_set_point(command, tmp_path):
     assert terms and terms in command("estimate", "fit", *log)[0]
 
 
-def chosen(frame, observations, wishes=(None, None, None)):
+def chosen(frame, observations, fixed=(None, None, None)):
     log = kqjax.read_log(frame, observations=observations, actions=["u"], reward="-abs(u)")
-    return structure.choose(log.task, stretches.of_log(log, 5000), [], Wishes(*wishes)).memory
+    return structure.choose(log.task, segments.of_log(log, 5000), [], Fixed(*fixed)).memory
 
 
 def test_the_held_out_error_finds_what_a_log_lacks():
@@ -211,7 +211,7 @@ def test_the_held_out_error_finds_what_a_log_lacks():
 
 
 @pytest.mark.parametrize(
-    ("gains", "error", "doubt", "outcome"),
+    ("gains", "error", "variance", "outcome"),
     [
         ((0.5, 0.4), 0.01, 1, "better"),
         ((0.5, -0.5), 0.01, 1, "unknown"),
@@ -221,8 +221,8 @@ def test_the_held_out_error_finds_what_a_log_lacks():
         ((0.5, 0.4), 0.01, 1000, "unknown"),
     ],
 )
-def test_both_models_must_agree(gains, error, doubt, outcome):
+def test_both_models_must_agree(gains, error, variance, outcome):
     logger = np.full(8, -10.0)
     policy = logger + 10 * np.array(gains)[:, None] + 0.05 * np.arange(8) % 0.1
-    evidence = verdict.Evidence(logger, policy, error, np.full(9, doubt), 99)
+    evidence = verdict.Evidence(logger, policy, error, np.full(9, variance), 99)
     assert verdict.judge(evidence, [], []).outcome == outcome

@@ -37,9 +37,9 @@ def test_many_seeds_get_one_warning_for_each_kind_of_trouble():
 )
 def test_the_verdict_on_a_run(curve, random, constant, said):
     latest = {"eval_return": curve[-1], "random_return": random, "constant_return": constant}
-    found = verdict.doubts(latest, np.arange(1, 5), np.array(curve), "model-based")
+    found = verdict.troubles(latest, np.arange(1, 5), np.array(curve), "model-based")
     assert [said in line.kind for line in found] == [True] * bool(said)
-    hidden = verdict.doubts(latest | {"hidden_state": True}, np.arange(1, 5), np.array(curve), "")
+    hidden = verdict.troubles(latest | {"hidden_state": True}, np.arange(1, 5), np.array(curve), "")
     assert ["try memory=1" in line.cure for line in hidden] == [True] * bool(said)
 
 
@@ -55,7 +55,7 @@ def test_the_verdict_on_a_run(curve, random, constant, said):
 def test_a_failed_run_is_advised_only_a_rule_that_takes_its_task(env, rule, advised):
     other = verdict.other_rule(rule, kqjax.configure(env, rule=rule).task.observations.domain)
     latest = dict.fromkeys(("eval_return", "random_return", "constant_return"), 0)
-    (said,) = verdict.doubts(latest, np.arange(1, 5), np.zeros(4), other)
+    (said,) = verdict.troubles(latest, np.arange(1, 5), np.zeros(4), other)
     assert said.cure.partition("try rule = ")[2].strip('"') == advised
     assert kqjax.configure(env, rule=other or rule).rule == (advised or rule)
 
@@ -68,10 +68,10 @@ def test_a_failed_run_is_advised_only_a_rule_that_takes_its_task(env, rule, advi
         ([20, 900, 950, 600], {"eval_error": 10}, {"eval_error": 150}),
     ],
 )
-def test_the_episodes_luck_and_a_return_at_its_ceiling_are_no_doubts(curve, doubted, excused):
+def test_the_episodes_noise_and_a_return_at_its_ceiling_are_no_trouble(curve, doubted, excused):
     def doubts(more):
         latest = {"eval_return": curve[-1], "random_return": 20, "constant_return": 10} | more
-        return verdict.doubts(latest, np.arange(1, 5), np.array(curve), "model-based")
+        return verdict.troubles(latest, np.arange(1, 5), np.array(curve), "model-based")
 
     assert (len(doubts(doubted)), doubts(excused)) == (1, [])
 

@@ -54,8 +54,8 @@ def test_runs_open_and_go_on(name, tmp_path):
     assert new.metrics["step"].shape[1] == 4
     assert kqjax.load_run(folder).config == new.config
     assert np.isfinite(new.metrics["eval_return"]).all()
-    if name.endswith(("learned-metric", "value-gradient")):
-        assert new.summary["rule"] == "actor-critic"
+    if name.endswith(("learned-metric", "value-gradient")) or name.startswith("format-3"):
+        assert new.summary["rule"] == ("model-based" if "format-3" in name else "actor-critic")
         assert_as_stored(kqjax.load_policy(folder / f"until-step-{old.summary['step']}"), name)
         before, after = (Folder(x).load().state for x in (FIXTURES / name, folder))
         assert after["agent.buffer.added"] == 2 * before["agent.buffer.added"]
@@ -75,6 +75,12 @@ def test_a_run_that_had_left_its_model_goes_on_under_the_actor_critic(tmp_path):
     run = kqjax.resume(path.parent, steps=600)
     assert (run.summary["rule"], run.summary["step"]) == ("actor-critic", 600)
     assert_as_stored(kqjax.load_policy(path.parent / "until-step-400"), "format-3/handover")
+
+
+def test_an_old_buffer_gets_the_ends_of_its_episodes():
+    record = Folder(FIXTURES / "format-3/model-based").load()
+    assert record.settings["env"] == "Pendulum-v1"
+    assert np.flatnonzero(record.state["agent.buffer.rows"][0, :, -2] < 0).tolist() == [199]
 
 
 def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():

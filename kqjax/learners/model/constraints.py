@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kqjax.learners.parts.metric import median
 from kqjax.learners.parts.rows import Rows
 
 _ROUND = 1e-3  # a sum of two squares is constant if it varies by less than this share of either
@@ -49,7 +50,7 @@ def _circles(squares: Array) -> tuple[Array, Array]:
 
 
 def _rests(sample: Array, rows: Rows) -> tuple[Array, Array]:
-    t, rest = rows.steps, jnp.median(sample, axis=0)
+    t, rest = rows.steps, median(sample)
     leaves = rows.filled[:, None] & (t.obs == rest) & (t.next_obs != rest)
     step = jnp.sum(jnp.abs(t.next_obs - rest), axis=0, where=leaves) / leaves.sum(axis=0).clip(1)
     return rest, jnp.where(jnp.mean(sample == rest, axis=0) > 0.5, _DEAD_ZONE * step, 0)

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from kqjax.learners.model import regression, termination
 from kqjax.learners.model.constraints import Constraints
-from kqjax.learners.model.network import drawn
 from kqjax.learners.model.regression import Problem, Regression
 from kqjax.learners.model.termination import Termination
 from kqjax.learners.parts.metric import moments
@@ -118,7 +117,7 @@ class Model(NamedTuple):
         return self.constraints.enforced(obs)
 
     def raw_reward(self, obs: Array, action: Array, next_obs: Array) -> tuple[Array, Array]:
-        """Of a step that does not end its episode; and the doubt of it."""
+        """Of a step that does not end its episode; and its epistemic variance."""
         inputs = _inputs(obs, action, next_obs), self.history(next_obs - obs, action**2)
         reward, samples = self.reward(*inputs)
         return reward[..., 0], jnp.mean(samples**2, -1)
@@ -158,18 +157,17 @@ def fit(
     key: Array,
     is_curved: Array | bool = True,
     evenness: float = 0.0,
-    may_recall: Array | bool = True,
-    emphasis: Array | int = 1,
     pays: Array | None = None,
+    may_recall: Array | bool = True,
 ) -> tuple[Model, Array]:
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
     Unless it ``is_curved``, its dynamics are linear. Unless it ``may_recall``, they ignore the step
-    before. Rewards within ``evenness`` root mean square gaps of the best all get the fit's full
-    attention, however rare they are. Atoms follow the rows' ``emphasis``. ``pays`` is 0 for each
+    before. Rewards within ``evenness`` root mean square
+    gaps of the best all get the fit's full attention, however rare they are. ``pays`` is 0 for each
     coordinate of (s, a, s′) that the reward may not depend on.
     """
-    t, filled, keys = rows.steps, rows.filled, jax.random.split(key, 3)
+    t, filled, keys = rows.steps, rows.filled, jax.random.split(key)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
     usual, final = Range.of(reward, filled & ~ends), Range.of(reward, ends)
     at_the_end = (ends == filled).all() | ((usual.low == usual.high) & (final.low < final.high))[0]
@@ -192,7 +190,6 @@ def fit(
         jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),
         jnp.asarray(_OUTLIER),
         jnp.asarray(is_curved),
-        emphasis,
     )
     rewards = Problem(
         _inputs(t.obs, t.action, t.next_obs) * (1 if pays is None else pays),
@@ -201,7 +198,6 @@ def fit(
         _near_the_best(t.reward, taken, evenness),
         jnp.asarray(jnp.inf),  # a rare reward is no outlier
         jnp.asarray(True),
-        emphasis,
     )
     # Both have one shape, so that the regression is compiled once.
     stacked = jax.tree.map(
@@ -224,7 +220,7 @@ def fit(
 def _near_the_best(reward: Array, lasting: Array, evenness: float) -> Array:
     """Weights on the rewards' residuals. Fine control lives on small costs, so they count more."""
     gap = jnp.max(reward, where=lasting, initial=-jnp.inf) - reward
-    scale = _PRECISE * jnp.median(gap[drawn(lasting, jnp.full(256, 0.5))])
+    scale = _PRECISE * jnp.sort(jnp.where(lasting, gap, jnp.inf))[lasting.sum() // 2]
     scale = jnp.maximum(scale, evenness * jnp.sqrt(jnp.mean(gap**2, where=lasting)))
     scale = jnp.where(scale > 0, scale, jnp.max(gap, where=lasting, initial=1e-20))
     return jnp.where(lasting, scale / (gap + scale), 0)

@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from kqjax.learners.parts.metric import moments
 from kqjax.rkhs import ridge
-from kqjax.rkhs.kernels.matern import profile
 from kqjax.rkhs.products import dot
 
 Profile = Callable[[Array], Array]  # the kernel, from a squared distance
@@ -38,7 +37,9 @@ def _with_slope(both: Callable[[Array], tuple[Array, Array]]) -> Profile:
 
 @_with_slope
 def matern_3_2(square: Array) -> tuple[Array, Array]:
-    return profile(jnp.sqrt(3 * jnp.maximum(square, 0)))
+    r = jnp.sqrt(3 * jnp.maximum(square, 0))
+    decay = jnp.exp(-r)
+    return (1 + r) * decay, 3 * decay
 
 
 @_with_slope
@@ -155,8 +156,7 @@ class Network(struct.PyTreeNode):
 
     def root(self, extra: int) -> Array:
         """R, which makes the kernels orthonormal, and leaves ``extra`` more features alone."""
-        live = jnp.ones(len(self.centers), bool)
-        root = ridge.invert(ridge.factorize(self.kernels(self.centers), _JITTER, live))
+        root = ridge.invert(ridge.factorize(self.kernels(self.centers), _JITTER))
         return jax.scipy.linalg.block_diag(root, jnp.eye(extra))
 
 

@@ -5,7 +5,6 @@
 3. A linear fit is taken out. Each output of the rest gets its ridge by marginal likelihood, from
    one eigendecomposition. Optional inputs are used only for outputs whose likelihood they raise.
 4. The fit is made again with its outliers weighed down, so that a jump does not bend it.
-5. An output's fit is shrunk to a constant, as far as noise alone could have produced it.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ from kqjax.learners.model.network import (
     matern_5_2,
     spread_out,
 )
-from kqjax.learners.parts.metric import moments
+from kqjax.learners.parts.metric import median, moments
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
@@ -32,14 +31,14 @@ _POOL = 1280  # rows that the metric is tuned on, and that atoms are chosen from
 _BATCH, _FOLDS, _FITTED_FOLDS = 320, 8, 5  # of a tuning step: five eighths predict the rest
 _RUN = 20  # rows in a row that share a fold. Any metric can predict a step from its neighbours
 _TUNING_STEPS, _TUNING_RATE = 20, 0.06  # a length scale can nearly double in one round
-_TUNING_RIDGE = 2e-3
+_TUNING_RIDGE = 2e-3  # keeps the solve of a tuning step within float32
 _EXACT = 1e-3  # of an output's spread; a smaller error counts as none
 _LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
 _LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
 # Of an output's variance. Errors below this are mostly float32's rounding, and so is their ratio.
 _RESOLVED = 1e-4
-_SIGNIFICANT = 3  # times what noise would explain: a fit that explains no more is dropped
-_POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data doubt sets in
+_PASSES = 2  # the second weighs outliers down, by the residuals of the first
+_POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data their variance rises
 
 
 class Problem(NamedTuple):
@@ -49,7 +48,6 @@ class Problem(NamedTuple):
     weights: Array  # [rows] on the residuals; 0 leaves a row out
     outlier: Array  # in typical residuals: beyond it, a residual counts less than its square
     is_curved: Array  # or else the kernels are left out
-    emphasis: Array | int = 1  # [rows] beside the weights, in choosing the metric and the atoms
 
 
 class Regression(NamedTuple):
@@ -85,7 +83,7 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
     filled, extra = problem.weights > 0, problem.optional.shape[1]
     sizes = (_POOL, atoms, _TUNING_STEPS, (atoms + size + 1 + extra) * SAMPLES)
     for_pool, for_atoms, for_tuning, for_samples = uniforms(key, *sizes)
-    pool = drawn(problem.weights * problem.emphasis, for_pool)
+    pool = drawn(problem.weights, for_pool)
     frame = Frame.standard(problem.inputs, filled)
     mean, spread = moments(problem.targets, filled)
     targets = jnp.where(filled[:, None], (problem.targets - mean) / spread, 0)
@@ -106,39 +104,21 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
             return jnp.concatenate(parts, axis=1) * by_block[i]
 
         first = linear_fit(linear * weights, targets * weights)
-        rest = (targets - dot(linear, first)) * weights
+        rest = targets - dot(linear, first)
         features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
-        moment = ridge.moment(features, rest, used)
-        theta, gain, freedom = _solve(gram, moment, rest, filled, extra, signs)
+        moment = ridge.moment(features, rest * weights, used)
+        theta, gain = _solve(gram, moment, rest * weights, filled, extra, signs)
         fitted = ridge.times(features, theta, used) / jnp.where(weights > 0, weights, 1)
-        predicted = dot(linear, first) + fitted[:, :-SAMPLES]
-        level = jnp.sum(predicted * weights**2, 0) / (jnp.sum(weights**2) + 1e-20)
-        kept = _signal(
-            (predicted - level) * weights, (targets - predicted) * weights, freedom + size
-        )
-        kept = jnp.where(jnp.isfinite(problem.outlier), kept, 1)
-        residuals = jnp.where(filled[:, None], targets - level - kept * (predicted - level), 0)
-        doubt = jnp.sqrt(jnp.mean(fitted[pool, -SAMPLES:] ** 2))
+        residuals = jnp.where(filled[:, None], rest - fitted[:, :-SAMPLES], 0)
+        leverage = jnp.mean(fitted[pool, -SAMPLES:] ** 2)
         found = dot(root.T, theta).at[:atoms].multiply(problem.is_curved)
-        found = found.at[atoms : atoms + size + 1, :-SAMPLES].add(first)
-        found = (
-            found.at[:, :-SAMPLES]
-            .multiply(kept)
-            .at[atoms + size, :-SAMPLES]
-            .add(level * (1 - kept))
-        )
-        found *= jnp.concatenate([spread, jnp.full(SAMPLES, 1 / doubt)])
+        found += jnp.pad(first, ((atoms, extra), (0, SAMPLES)))
+        found *= jnp.concatenate([spread, jnp.full(SAMPLES, lax.rsqrt(leverage))])
         lighter = _inliers(residuals, residuals[pool], problem.outlier)
-        return problem.weights * lighter, found, residuals, gain, doubt**2
+        return problem.weights * lighter, found, residuals, gain, leverage
 
-    start = (
-        problem.weights,
-        jnp.zeros((len(root), len(f.bias))),
-        targets,
-        last.gain,
-        last.leverage,
-    )
-    _, found, residuals, gain, leverage = lax.fori_loop(0, 2, one_pass, start)
+    start = problem.weights, jnp.zeros((len(root), len(f.bias))), targets, last.gain, last.leverage
+    _, found, residuals, gain, leverage = lax.fori_loop(0, _PASSES, one_pass, start)
     f = f.replace(bias=jnp.pad(mean, (0, SAMPLES))).plus(frame, found[: len(root) - extra])
     return Regression(f, found[len(root) - extra :], metric, gain, leverage), residuals * spread
 
@@ -151,7 +131,7 @@ def uniforms(key: Array, *sizes: int) -> list[Array]:
 
 def tune(metric: Array, x: Array, targets: Array, uniform: Array) -> Array:
     """``metric`` after a step of Adam on the held-out error for each number in ``uniform``."""
-    size, stride = len(metric), len(x) // _BATCH
+    size, spacing = len(metric), len(x) // _BATCH
 
     def changed(u: tuple[Array, Array, Array]) -> Array:
         """Each input is scaled, the embedding is sheared, and a lost direction can come back."""
@@ -159,8 +139,8 @@ def tune(metric: Array, x: Array, targets: Array, uniform: Array) -> Array:
         return jnp.exp(u[0])[:, None] * sheared + u[2] * jnp.linalg.norm(metric) / (10 * size)
 
     def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        (u, state), (rate, luck) = carry, inputs
-        rows = ((luck * len(x)).astype(int) + stride * jnp.arange(_BATCH)) % len(x)
+        (u, state), (rate, offset) = carry, inputs
+        rows = ((offset * len(x)).astype(int) + spacing * jnp.arange(_BATCH)) % len(x)
         rows = rows.reshape(-1, _FOLDS, _RUN).swapaxes(0, 1).ravel()
         now, pull_back = jax.vjp(changed, u)
         gradient = pull_back(held_out_gradient(now, x[rows], targets[rows]))[0]
@@ -179,7 +159,7 @@ def held_out_gradient(metric: Array, x: Array, targets: Array) -> Array:
     """
     first = len(x) // _FOLDS * _FITTED_FOLDS
     k, pull_back = jax.vjp(lambda t: tuning_kernel(t, x, first), metric)
-    lower = ridge.factorize(k[:first], _TUNING_RIDGE, jnp.ones(first, bool))
+    lower = ridge.factorize(k[:first], _TUNING_RIDGE)
     alpha = ridge.solve(lower, targets[:first])
     slope = jax.grad(held_out_loss)(dot(k[first:], alpha), targets[first:])
     adjoint = ridge.solve(lower, dot(slope.T, k[first:]).T)
@@ -197,17 +177,17 @@ def held_out_loss(predicted: Array, targets: Array) -> Array:
     return jnp.mean(jnp.log(errors.mean(axis=0) + _EXACT))
 
 
-def linear_fit(features: Array, targets: Array) -> Array:
-    """Least squares. The last feature is the constant."""
-    gram, live = dot(features.T, features), jnp.ones(features.shape[1], bool)
-    lower = ridge.factorize(gram, _LINEAR_RIDGE * (gram[-1, -1] + 1), live)
+def linear_fit(features: Array, targets: Array, ridge_a_row: float = _LINEAR_RIDGE) -> Array:
+    """Ridge regression. The last feature is the constant, or the rows' weights."""
+    gram = dot(features.T, features)
+    lower = ridge.factorize(gram, ridge_a_row * (gram[-1, -1] + 1))
     return ridge.solve(lower, dot(targets.T, features).T)
 
 
 def _solve(
     gram: Array, moment: Array, targets: Array, filled: Array, extra: int, signs: Array
-) -> tuple[Array, Array, Array]:
-    """θ for outputs and samples, the last ``extra`` features' gain, and the degrees of freedom."""
+) -> tuple[Array, Array]:
+    """θ for the outputs and the samples, and the last ``extra`` features' gain."""
     gram, count, total = jnp.tril(gram) + jnp.tril(gram, -1).T, filled.sum(), jnp.sum(targets**2, 0)
     # From what float32 can resolve up to the largest eigenvalue, in half decades.
     shares = 10 ** jnp.linspace(-7, 0, 15)[:, None, None]
@@ -227,30 +207,18 @@ def _solve(
             noise[cost.argmin(0), jnp.arange(len(total))] / count,
             # By the symmetric root, which does not depend on how rounding turns the eigenvectors.
             dot(vectors, dot(vectors.T, signs) / jnp.sqrt(values + _POSTERIOR_RIDGE)),
-            jnp.sum(values / damped, axis=0),
         )
 
     ends = jnp.array([len(gram) - extra, len(gram)])
-    theta, cost, noise, samples, freedom = lax.map(
+    theta, cost, noise, samples = lax.map(
         within, jnp.arange(len(gram))[:, None] < ends[:, None, None]
     )
     helps = (cost[0] - cost[1] > _LEAST_GAIN) & (noise[0] - noise[1] > _RESOLVED)
     found = jnp.concatenate([jnp.where(helps, theta[1], theta[0]), samples[0]], 1)
-    return found, jnp.where(helps, noise[0] - noise[1], 0), freedom[0]
-
-
-def _signal(fit: Array, residuals: Array, freedom: Array) -> Array:
-    """The share of each centred ``fit`` to keep, as in James and Stein's estimator.
-
-    A wandering set point follows from nothing. If chance ties it to the state, an actor tries to
-    steer the set point, and neglects the plant. The test allows for noise of changing size.
-    """
-    chance = _SIGNIFICANT * freedom * jnp.sum((fit * residuals) ** 2, axis=0)
-    share = chance / (jnp.sum(fit * (fit + residuals), axis=0) ** 2 + 1e-20)
-    return jnp.maximum(1 - share**2, 0)
+    return found, jnp.where(helps, noise[0] - noise[1], 0)
 
 
 def _inliers(residuals: Array, sample: Array, outlier: Array) -> Array:
     """Weights on the rows' residuals, as in Huber's loss."""
-    typical = 1.5 * jnp.median(jnp.abs(sample), axis=0) + 0.1 * _EXACT
+    typical = 1.5 * median(jnp.abs(sample)) + 0.1 * _EXACT
     return lax.rsqrt(1 + jnp.sqrt(jnp.mean((residuals / typical) ** 2, axis=1)) / outlier)

@@ -2,20 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from kqjax.core.lanes import lane_max, select
 from kqjax.learners.model.network import ADAM, Frame, Move, Network, adam_direction, drawn
-from kqjax.learners.model.regression import uniforms
 from kqjax.learners.parts.rows import Rows
 
 ATOMS = 32  # a few limits make up most boundaries
 _STEPS, _RATES = 300, (0.03, 0.06, 0.3)  # of Adam, for the metric, the atoms and the weights
-_ENDS, _OTHERS = 64, 192  # rows in a batch
+_ENDS, _OTHERS = 64, 192  # rows in a batch: ends are rare, so they get a share of their own
 _POOL = 16  # batches that are drawn beforehand
-_RADIUS = 1.5
+_RADIUS = 1.5  # of the rows in the first metric, so that each sees a few atoms
 _REWARD_WEIGHT = 0.1  # the boundary matters more than what lies beyond it
 ODDS = -1.0  # added to the logit, since a batch holds far more than its share of ends
 
@@ -40,11 +40,13 @@ def fit(before: Termination, rows: Rows, rewards: Array, key: Array) -> Terminat
     t, last, wide = rows.steps, before.network, before.sees_the_step | before.has_failed
     x = _inputs(t.obs, t.action, t.next_obs, wide)
     ends, others = t.terminal, rows.filled & ~t.terminal
-    frame, sizes = Frame.standard(x, rows.filled), (_POOL * _ENDS, _POOL * _OTHERS)
+    frame = Frame.standard(x, rows.filled)
     # Half as much weight again goes to the steps just before an end, which locate the boundary.
     near = (jnp.roll(ends, -1) & rows.linked) * rows.used / (2 * jnp.maximum(ends.sum(), 1))
-    pools = map(drawn, (ends, others * (1 + near)), uniforms(key, *sizes))
-    batches = jnp.concatenate([pool.reshape(-1, _POOL).T for pool in pools], axis=1)
+    uniform = jax.random.uniform(key, (2, _POOL * _OTHERS))
+    pools = jax.vmap(drawn)(jnp.stack([ends, others * (1 + near)]), uniform)
+    pools = pools.reshape(2, _OTHERS, _POOL)
+    batches = jnp.concatenate([pools[0, :: _OTHERS // _ENDS], pools[1]]).T
     centers = x[batches[0, :: batches.shape[1] // ATOMS]]
     width = jnp.where(wide, x.shape[1], t.obs.shape[1])
     new = last.on(frame.mean, _RADIUS * frame.whitening / width**0.5, centers)

@@ -5,37 +5,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kqjax.core.lanes import lane_max, select
+from kqjax.core.lanes import either, lane_max
 from kqjax.learners.model.model import Model, fit
-from kqjax.learners.parts.metric import moments
+from kqjax.learners.model.world import MOST_REPEATS, State, World
+from kqjax.learners.parts.metric import median, moments
 from kqjax.learners.parts.rows import Rows
 
-STEPS = 16  # of an open-loop stretch: as many as a rollout has
-LONGEST_STRIDE = 6
-_SHORT = 0.4  # standard deviations: the most that a stride may move an observation, on average
-_STRAIGHT = 0.1  # of a stride's move: how far a straight line may miss its end
+_STEPS = 16  # of an open-loop segment: as many as a rollout has
+_SHORT = 0.4  # standard deviations: the most that a repeated action may move an observation
+_STRAIGHT = 0.1  # of that move: how far a straight line may miss its end
 _WORTH_RECALLING = 0.7  # the drift with the step before as an input, over that without
 _ROWS = 256  # of the old steps, and of the fresh ones
 _FITS = 0.025  # a mean error on its own rows, in standard deviations of s′ − s
 _FEW_ROWS = 1000  # with more, that must fall in proportion
-_NORMAL_MEAN = 1.25  # of the size of normal noise, in medians: 1.18, and room for a sample's luck
-_HALF_TRUST = 0.05, 0.2  # the two errors at which a model is half trusted
+_NORMAL_MEAN = 1.25  # of the size of normal noise, in medians: 1.18, and room for sampling error
 
 
 class Errors(NamedTuple):
-    """Medians over the stretches, then means over the observations that vary."""
+    """Medians over the segments, then means over the observations that vary."""
 
     one_step: Array  # in standard deviations of s′ − s
-    many_steps: Array  # after ``STEPS``, or at the episode's end, in standard deviations of s
-
-    @property
-    def trust(self) -> Array:
-        """From 0 to 1, by the kinder error.
-
-        A sensor's noise spoils only the first, and an unstable plant only the second.
-        """
-        ratio = jnp.minimum(self.one_step / _HALF_TRUST[0], self.many_steps / _HALF_TRUST[1])
-        return jnp.nan_to_num(1 / (1 + ratio**2), nan=0.5)
+    many_steps: Array  # after ``_STEPS``, or at the episode's end, in standard deviations of s
 
 
 def open_loop(model: Model, rows: Rows, starts: Array, steps: int) -> tuple[Array, Array]:
@@ -43,31 +33,28 @@ def open_loop(model: Model, rows: Rows, starts: Array, steps: int) -> tuple[Arra
 
     Also gives the row that each was predicted for. Past its episode's end, both stay as they are.
     """
-    t, linked = rows.steps, rows.linked
+    world = World.of(model, rows, jnp.zeros_like(rows.steps.obs))
 
-    def step(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
-        obs, history, row, running = carry
-        after = model.bounded(obs + model.step(obs, t.action[row], history)[0])
-        after, goes_on = jnp.where(running[:, None], after, obs), running & linked[row]
-        history = model.history(after - obs, t.action[row])
-        return (after, history, row + goes_on, goes_on), (after, row)
+    def as_logged(_: None, state: State, number: Array) -> tuple:
+        return None, state, rows.steps.action[state.row], None
 
-    start = (t.obs[starts], model.histories(rows)[starts], starts, jnp.ones(len(starts), bool))
-    return lax.scan(step, start, length=steps)[1]
+    path = world.rollout(as_logged, world.at(starts), jnp.arange(steps))[0]
+    ahead = jnp.minimum(starts + jnp.arange(steps)[:, None], rows.used - 1)
+    taken = jnp.minimum(
+        jnp.arange(steps)[:, None], jnp.argmin(rows.linked[ahead].at[-1].set(False), axis=0)
+    )
+    return jnp.take_along_axis(path.next_obs, taken[..., None], axis=0), starts + taken
 
 
 def errors(model: Model, rows: Rows, starts: Array) -> Errors:
-    predicted, at = open_loop(model, rows, starts, STEPS)
-    ends = jnp.array([0, -1])
-    typical = jnp.median(jnp.abs(predicted[ends] - rows.steps.next_obs[at[ends]]), axis=1)
+    predicted, at = open_loop(model, rows, starts, _STEPS)
+    gaps = jnp.abs(predicted - rows.steps.next_obs[at])[:: _STEPS - 1]
     varying = model.states.high > model.states.low
-    found = typical / jnp.stack([model.move_spread, model.states.spread])
+    found = median(gaps.swapaxes(0, 1)) / jnp.stack([model.move_spread, model.states.spread])
     return Errors(*jnp.sum(jnp.where(varying, found, 0), axis=1) / jnp.maximum(varying.sum(), 1))
 
 
-def checked_fit(
-    last: Model, rows: Rows, key: Array, emphasis: Array | int = 1
-) -> tuple[Model, Array]:
+def checked_fit(last: Model, rows: Rows, key: Array) -> tuple[Model, Array]:
     """``fit``, which keeps the step before as an input only if that helps over many steps.
 
     Where steps are short, it also predicts how long a contact goes on, and may then run away.
@@ -76,10 +63,10 @@ def checked_fit(
 
     def attempt(carry: tuple) -> tuple:
         is_first, best, to_beat, _ = carry
-        found = fit(last, rows, key, may_recall=is_first, emphasis=emphasis)
+        found = fit(last, rows, key, may_recall=is_first)
         drift = errors(found[0], rows, starts).many_steps
         is_better = is_first | (best[0].recalls & ~(to_beat < _WORTH_RECALLING * drift))
-        return jnp.array(False), select(is_better, found, best), drift, found[0].recalls
+        return jnp.array(False), either(is_better, found, best), drift, found[0].recalls
 
     first = jnp.array(True)
     start = (first, (last, jnp.zeros_like(rows.steps.obs)), jnp.zeros(()), first)
@@ -106,16 +93,15 @@ def misfit(model: Model, rows: Rows, fresh: Array) -> Array:
     return jnp.where(on_its_own_rows > _FITS * jnp.minimum(_FEW_ROWS / rows.used, 1), found, 0)
 
 
-def longest_stride(model: Model, rows: Rows, starts: Array) -> Array:
+def action_repeat(world: World, start: State) -> Array:
     """For how many steps under one action the plant moves little, and nearly straight."""
-    t = rows.steps
-    action, first = t.action[starts], t.obs[starts]
+    model, action = world.model, world.rows.steps.action[start.row]
 
     def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         move = model.step(carry[0], action, carry[1])[0]
         return (carry[0] + move, model.history(move, action)), move / model.states.spread
 
-    moves = lax.scan(step, (first, model.histories(rows)[starts]), length=LONGEST_STRIDE)[1]
+    moves = lax.scan(step, (start.obs, start.history), length=MOST_REPEATS)[1]
     ways = jnp.cumsum(moves, axis=0)
     miss = jnp.linalg.norm(jnp.cumsum(moves - moves[0], axis=0), axis=2).mean(1)
     is_straight = miss <= _STRAIGHT * jnp.linalg.norm(ways, axis=2).mean(1)

@@ -11,7 +11,6 @@ from kqjax.learners.values import RewardRange
 from kqjax.rkhs.domain import Domain
 
 _RECENCY = 1.5  # a row's age is a uniform number to this power, so that new rows come more often
-_ROUNDING = 1e-5  # XLA may compute an observation twice, and differently
 _SPREAD_OF_VALUES = 0.4  # in mean rewards over a horizon
 
 
@@ -26,18 +25,19 @@ class Windows(NamedTuple):
     discount: Array  # of the value there; 0 if the episode has terminated
 
     @classmethod
-    def of(cls, buffer: Buffer, uniform: Array, n: int, stride: int, discount: float) -> "Windows":
-        """One for each number in [0, 1). An environment's next step is ``stride`` rows on."""
+    def of(cls, buffer: Buffer, uniform: Array, n: int, spacing: int, discount: float) -> "Windows":
+        """One for each number in [0, 1). An environment's next step is ``spacing`` rows on."""
         age = jnp.minimum((uniform**_RECENCY * buffer.count).astype(jnp.int32), buffer.count - 1)
-        ages = age[..., None] - stride * jnp.arange(n)
-        t = buffer.unpack(buffer.rows[(buffer.added - 1 - ages) % buffer.size])
-        gaps = jnp.abs(t.obs[..., 1:, :] - t.next_obs[..., :-1, :]).sum(-1)
-        follows = gaps <= _ROUNDING * jnp.abs(t.obs[..., 1:, :]).sum(-1)
-        follows &= ~t.terminal[..., :-1] & (ages[..., 1:] >= 0)
+        ages = age[..., None] - spacing * jnp.arange(n)
+        rows = (buffer.added - 1 - ages) % buffer.size
+        t = buffer.unpack(buffer.rows[rows])
+        follows = ~(t.terminal | t.truncated)[..., :-1] & (ages[..., 1:] >= 0)
+        if buffer.sources is not None:  # an environment skips its turn while it resets
+            follows &= jnp.diff(buffer.sources[rows]) == 0
         last = jnp.argmin(jnp.concatenate([follows, jnp.zeros((*age.shape, 1), bool)], -1), -1)
         steps = jnp.arange(n)
         weights = jnp.where(steps <= last[..., None], discount**steps, 0)
-        end = buffer.unpack(buffer.rows[(buffer.added - 1 - age + stride * last) % buffer.size])
+        end = buffer.unpack(buffer.rows[(buffer.added - 1 - age + spacing * last) % buffer.size])
         return cls(
             t.obs[..., 0, :],
             t.action[..., 0, :],

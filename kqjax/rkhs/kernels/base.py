@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array
 
@@ -25,7 +24,7 @@ class Kernel(struct.PyTreeNode):
 
     most_dimensions: ClassVar[int] = 16  # of s and a together
     most_choices: ClassVar[float] = 1024  # of all categories in a together: each is scored
-    parabolic: ClassVar[bool] = False  # whether it has the last group of methods
+    parabolic: ClassVar[bool] = False  # in the action, so that the best one needs no search
 
     @classmethod
     def make(cls, bandwidth: Array, domain: Domain) -> Self:
@@ -106,55 +105,3 @@ class Kernel(struct.PyTreeNode):
 
         here = jnp.zeros_like(a)
         return g(here), jax.grad(g)(here), jnp.diagonal(jax.hessian(g)(here))
-
-    # A parabolic kernel is radial(embed(s), embed(s′)) × ψ(a)·ψ(a′), where ψ holds 1, the action
-    # and its squares. ``estimate`` needs one.
-
-    @property
-    def actions(self) -> Domain:
-        raise NotImplementedError
-
-    @property
-    def middle(self) -> np.ndarray:
-        """The code that ψ measures an action from."""
-        domain = self.actions
-        return np.where(domain.hot, 0, (domain.low + domain.high) / 2)
-
-    @property
-    def scale(self) -> Array:
-        """The bandwidths of a."""
-        return self.bandwidth[-self.actions.width :]
-
-    def with_metric(self, transform: Array, offset: Array) -> Self:
-        """The kernel that embeds s as (s − offset) transform."""
-        raise NotImplementedError
-
-    def embed(self, s: Array) -> Array:
-        raise NotImplementedError
-
-    def features(self, a: Array) -> Array:
-        """ψ(a)."""
-        raise NotImplementedError
-
-    def vertex(self, coefficients: Array) -> Array:
-        """The code a that maximizes ``coefficients`` · ψ(a)."""
-        raise NotImplementedError
-
-    def embedded_atoms(self, centers: Array) -> tuple[Array, Array]:
-        """Each center's embedded s, as [p, m], and its ψ(a), as [F, m]."""
-        s, a = jnp.split(centers.T, [len(centers) - self.actions.width], axis=1)
-        return self.embed(s).T, self.features(a).T
-
-    @staticmethod
-    def radial(z: Array, centers: Array) -> tuple[Array, Array]:
-        """The kernel between embedded points [..., p] and [p, m], and its falloff.
-
-        The kernel's gradient in z is the falloff times (center − z).
-        """
-        raise NotImplementedError
-
-    @staticmethod
-    def gradient(falloff: Array, weights: Array, z: Array, centers: Array) -> Array:
-        """The gradient in z [n, p] of the radial kernels' sum under ``weights``."""
-        sums = dot(falloff, jnp.concatenate([centers * weights, weights[None]]).T)
-        return sums[:, :-1] - sums[:, -1:] * z

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 
@@ -22,20 +23,15 @@ from kqjax.rkhs.products import dot
 _MOST_DIFFERENCES = 32
 
 
-def distance(z: Array, centers: Array) -> Array:
-    """r, between embedded points [..., p] and [p, m]."""
+def _radial(z: Array, centers: Array) -> Array:
+    """The kernel's first factor, between embedded points [..., p] and [p, m]."""
     if len(centers) <= _MOST_DIFFERENCES:  # exact for near atoms, but compiled term by term
         terms = [(z[..., i, None] - centers[i]) ** 2 for i in range(len(centers))]
         square = sum(terms[1:], terms[0])
     else:
         square = jnp.sum(z**2, -1)[..., None] + jnp.sum(centers**2, 0) - 2 * dot(z, centers)
-    return jnp.sqrt(3 * jnp.maximum(square, 1e-20))  # not 0, where the root has no gradient
-
-
-def profile(r: Array) -> tuple[Array, Array]:
-    """The kernel, and its falloff."""
-    decay = jnp.exp(-r)
-    return (1 + r) * decay, 3 * decay
+    r = jnp.sqrt(3 * jnp.maximum(square, 1e-20))  # not 0, where the root has no gradient
+    return (1 + r) * jnp.exp(-r)
 
 
 class Matern(Kernel):
@@ -74,12 +70,14 @@ class Matern(Kernel):
         return dot(s - self.offset, self.transform)
 
     @property
-    def actions(self) -> Domain:
-        return self.domain
+    def middle(self) -> np.ndarray:
+        """The code that ψ measures an action from."""
+        return np.where(self.domain.hot, 0, (self.domain.low + self.domain.high) / 2)
 
-    @staticmethod
-    def radial(z: Array, centers: Array) -> tuple[Array, Array]:
-        return profile(distance(z, centers))
+    @property
+    def scale(self) -> Array:
+        """The bandwidths of a."""
+        return self.bandwidth[-self.domain.width :]
 
     def features(self, a: Array) -> Array:
         """ψ(a), [..., 1 + 2q], or [..., 1 + q] if there are categories only."""
@@ -91,6 +89,7 @@ class Matern(Kernel):
         return jnp.concatenate(parts, -1)
 
     def vertex(self, coefficients: Array) -> Array:
+        """The code a that maximizes ``coefficients`` · ψ(a)."""
         domain = self.domain
         slope = coefficients[..., 1 : 1 + domain.width]
         if CATEGORY in domain.kinds:
@@ -109,7 +108,7 @@ class Matern(Kernel):
         return self.leading(x[..., :p], centers) * self.trailing(x[..., p:], centers)
 
     def leading(self, s: Array, centers: Array) -> Array:
-        return self.radial(self.embed(s), self.embed(centers[: len(self.offset)].T).T)[0]
+        return _radial(self.embed(s), self.embed(centers[: len(self.offset)].T).T)
 
     def trailing(self, a: Array, centers: Array) -> Array:
         return dot(self.features(a), self.features(centers[len(self.offset) :].T).T)
@@ -119,7 +118,8 @@ class Matern(Kernel):
 
     def table(self, centers: Array, search: Search | None = None) -> Array:
         """Each center's embedded s, then its ψ(a)."""
-        return jnp.concatenate(self.embedded_atoms(centers))
+        s, a = jnp.split(centers.T, [len(self.offset)], axis=1)
+        return jnp.hstack([self.embed(s), self.features(a)]).T
 
     def on_grid(self, centers: Array, table: Array, search: Search) -> Array:
         return dot(self.features(search.grid), table[len(self.offset) :])
@@ -133,7 +133,7 @@ class Matern(Kernel):
         search: Search,
         starts: Array | None = None,
     ) -> tuple[Array, Array]:
-        row = self.radial(self.embed(s), table[: len(s)])[0]
+        row = _radial(self.embed(s), table[: len(s)])
         coefficients = dot(table[len(s) :], weights * row)
         a = self.vertex(coefficients)
         return a, dot(self.features(a), coefficients)

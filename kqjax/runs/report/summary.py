@@ -108,10 +108,10 @@ def troubles(record: Record, job: int) -> list[Trouble]:
         steps, returns = (record.metrics[key][job] for key in ("step", "eval_return"))
         other = verdict.other_rule(settings["rule"], record.space("observations").domain)
         if job < len(record.loops):  # the curve is of the actor that gathered the steps
-            latest["eval_return"] = record.loops[job]["eval_return"] or np.nan
+            latest["eval_return"] = np.array(record.loops[job]["eval_return"], float)  # None is NaN
             steps, returns = steps[-1:], np.array([latest["eval_return"]])
             latest["hidden_state"] = False
-        found += verdict.doubts(latest, steps, returns, other)
+        found += verdict.troubles(latest, steps, returns, other)
     return found
 
 

@@ -12,7 +12,7 @@ _LATE = 0.75  # of the steps: the evaluations from here on are the recent ones
 _FAST = 0.25  # of the whole gain over the baselines, made since then
 _ROOM = 0.05  # of that gain: nearer than this to the highest possible return, more steps are idle
 _FEWEST_ATOMS = 2  # with no more, Q is one bump, and the action hardly depends on the state
-_LOST = 0.3  # of the best gain; less may be the luck of a few episodes
+_LOST = 0.3  # of the best gain; less may be the noise of a few episodes
 
 
 class Trouble(NamedTuple):
@@ -39,7 +39,7 @@ def other_rule(rule: str, observations: Domain) -> str:
     return next((name for name in others if name != rule), "")
 
 
-def doubts(
+def troubles(
     latest: dict[str, Any], steps: np.ndarray, returns: np.ndarray, other: str
 ) -> list[Trouble]:
     """What is wrong with one job, from its last report and its curve of greedy returns.

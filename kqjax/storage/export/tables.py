@@ -137,7 +137,7 @@ def _of_matern(policy: GreedyQ) -> tuple[Arrays, dict[str, int]]:
         "offset": np.asarray(f.kernel.offset),  # type: ignore[attr-defined]
         "transform": np.sqrt(3) * policy.transform(),
         "centers": np.sqrt(3) * table[:size, slots].T,
-        "middle": f.kernel.middle,
+        "middle": cast(Matern, f.kernel).middle,
         "slopes": slopes[slots],
         "curvatures": (0 * slopes if domain.discrete else terms[:, -domain.width :])[slots],
     }

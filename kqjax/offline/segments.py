@@ -11,11 +11,11 @@ from kqjax.learners.parts.rows import Rows
 from kqjax.logs.log import Log
 
 _ROW_UNIT = 1024  # so that logs of a similar length share their compiled programs
-# A log's stretches are dealt to five folds. One gives the verdict, and has no part in any choice.
+# A log's segments are dealt to five folds. One gives the verdict, and has no part in any choice.
 FOLDS, FOR_CHOOSING, FOR_THE_VERDICT = 5, 0, 2
-_STRETCHES, _FEWEST_STRETCHES = 50, 10  # that a log is cut into
-_STRETCH = 128  # steps, where the log is long enough
-_THINNED_STRETCH = 100
+_SEGMENTS, _FEWEST_SEGMENTS = 50, 10  # that a log is cut into
+_SEGMENT = 128  # steps, where the log is long enough
+_THINNED_SEGMENT = 100
 _GUESSED = 2  # with no more past actions, a run's first steps are worth more than they mislead
 
 
@@ -46,7 +46,7 @@ class Steps(NamedTuple):
     def rows(self, at_least: int = 0) -> Rows:
         count = len(self.row)
         size = -(-max(count, at_least) // _ROW_UNIT) * _ROW_UNIT
-        scalars = np.c_[self.reward, self.terminal, np.ones(count)]
+        scalars = np.c_[self.reward, np.where(self.terminal, 1, linked(self) - 1), np.ones(count)]
         table = np.pad(
             np.c_[self.obs, self.next_obs, self.action, scalars], ((0, size - count), (0, 0))
         )
@@ -55,11 +55,11 @@ class Steps(NamedTuple):
 
 
 def of_log(log: Log, most: int) -> Steps:
-    """Past ``most`` rows, evenly spread stretches of it."""
+    """Past ``most`` rows, evenly spread segments of it."""
     rows = np.arange(len(log))
     if len(log) > most:
-        length = min(_THINNED_STRETCH, max(most // _THINNED_STRETCH, 1))
-        # Gaps of random length, so that the stretches cannot fall in step with the episodes.
+        length = min(_THINNED_SEGMENT, max(most // _THINNED_SEGMENT, 1))
+        # Gaps of random length, so that the segments cannot fall in step with the episodes.
         gaps = np.random.default_rng(0).integers(len(log) - most + 1, size=-(-most // length))
         rows = rows[:most] + np.repeat(np.sort(gaps), length)[:most]
     readings, actions = log.task.observations.domain, log.task.actions
@@ -133,7 +133,7 @@ def remembered(steps: Steps, memory: Memory | None) -> Steps:
 def _folds(steps: Steps) -> np.ndarray:
     """Of whole runs, if there are enough of them."""
     count, run = len(steps.row), runs(steps)
-    length = max(count // _STRETCHES, min(count // _FEWEST_STRETCHES, _STRETCH), 1)
-    if run[-1] + 1 >= _FEWEST_STRETCHES:
+    length = max(count // _SEGMENTS, min(count // _FEWEST_SEGMENTS, _SEGMENT), 1)
+    if run[-1] + 1 >= _FEWEST_SEGMENTS:
         return run // max(round(length * (run[-1] + 1) / count), 1) % FOLDS
     return np.arange(count) // length % FOLDS

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kqjax.learners.model.network import Frame, Network, adam_direction
+from kqjax.learners.model.regression import linear_fit
 from kqjax.policies.actor import Actor
 from kqjax.rkhs import ridge
 from kqjax.rkhs.additive import Additive
@@ -15,8 +16,8 @@ from kqjax.rkhs.products import dot
 
 _DAMPING = 1e-2  # of the natural gradient; with much less, rare states get wild actions
 _VALUE_RIDGE = 1e-4  # a row, where the critic is written into the policy
-# Adam's rates, as shares of the natural gradient's.
-_METRIC_RATE, _ATOM_RATE, _WEIGHT_RATE, _LINEAR_RATE = 0.13, 0.33, 0.2, 0.3
+# Adam's rates, as shares of the natural gradient's, so that the features change the more slowly.
+_METRIC_RATE, _ATOM_RATE = 0.13, 0.33
 _FULL_STEP = 0.03  # a natural gradient that is shorter than this takes a shorter step
 _OVERSHOOT = 1.5  # an output may pass an action's limit, so that a smooth one can stay there
 _RECALL = 0.1  # how hard an output beyond that is pulled back
@@ -47,11 +48,10 @@ def within_limits(gradient: Array, output: Array, domain: Domain) -> Array:
     return gradient * jnp.where(gradient * output > 0, room, 1) - _RECALL * beyond
 
 
-def inverse_fisher(actor: Network, frame: Frame, obs: Array, damping: float = _DAMPING) -> Array:
+def inverse_fisher(actor: Network, frame: Frame, obs: Array) -> Array:
     """The damped inverse of the features' mean outer product."""
     features = actor.features(frame, obs)
-    live = jnp.ones(features.shape[1], bool)
-    root = ridge.invert(ridge.factorize(dot(features.T, features) / len(obs), damping, live))
+    root = ridge.invert(ridge.factorize(dot(features.T, features) / len(obs), _DAMPING))
     return dot(root.T, root)
 
 
@@ -60,16 +60,15 @@ def ascend(
 ) -> tuple[Network, Any]:
     """Move the outputs at ``obs`` toward ``wanted``, by about ``step``.
 
-    The weights take the natural gradient's step, which is quick where gradients agree. Everything
-    also takes Adam's, which keeps going where they are faint.
+    The weights take the natural gradient's step, and the atoms and the metric take Adam's.
     """
     direction, state = adam_direction(
         lambda f: jnp.sum(f(obs) * wanted) / len(obs), actor, frame, state
     )
-    gradient, natural = state.mu.coefficients, dot(inverse, state.mu.coefficients)
+    gradient = state.mu.coefficients
+    natural = dot(inverse, gradient)
     natural /= _FULL_STEP + jnp.sqrt(jnp.abs(jnp.sum(natural * gradient)) / gradient.shape[1])
-    rates = jnp.full((len(gradient), 1), _LINEAR_RATE).at[: len(actor.centers)].set(_WEIGHT_RATE)
-    move = direction._replace(coefficients=natural + rates * direction.coefficients)
+    move = direction._replace(coefficients=natural)
     return move.scaled(_METRIC_RATE * step, _ATOM_RATE * step, step).of(actor, frame), state
 
 
@@ -77,17 +76,21 @@ def as_policy(
     like: Actor, actor: Network, frame: Frame, obs: Array, values: Array, curvature: Array
 ) -> Actor:
     """With a Q whose maximum is ``values`` at ``obs``, as far as the actor's atoms can fit them."""
-    domain, flat = like.actions.domain, actor.on(actor.origin, actor.transform, actor.centers, 1)
-    policy = like.replace(
+    kernels, domain = actor.kernels(obs), like.actions.domain
+    output = actor.from_kernels(kernels, obs)
+    best = action_of(output, domain)
+    level = values - curvature * jnp.sum(output * best - best**2 / 2 * ~domain.hot, axis=1)
+    features = jnp.hstack([kernels, frame.linear_features(obs)])
+    flat = actor.on(actor.origin, actor.transform, actor.centers, 1).replace(
+        bias=level.mean()[None]
+    )
+    value = flat.plus(frame, linear_fit(features, level[:, None] - flat.bias, _VALUE_RIDGE))
+    return like.replace(
         network=one_head(actor),
-        critic=one_head(flat),
+        critic=one_head(value),
         curvature=jnp.full(domain.width, curvature),
         visited=obs[jnp.arange(len(actor.centers)) * len(obs) // len(actor.centers)],
     )
-    level = values - policy.q_at(jnp.hstack([obs, policy.best(obs)]))
-    moment = dot(level - level.mean(), actor.features(frame, obs)) / len(obs)
-    value = flat.plus(frame, dot(inverse_fisher(actor, frame, obs, _VALUE_RIDGE), moment)[:, None])
-    return policy.replace(critic=one_head(value.replace(bias=value.bias + level.mean())))
 
 
 def one_head(f: Network) -> Additive:

@@ -7,11 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from kqjax.learners.model.network import Frame, Network, spread_out, with_radius
-from kqjax.learners.parts.metric import Shape, mean_outer_product, stretch
+from kqjax.learners.parts import metric
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
-_MEMORY = 0.4  # the share of earlier returns that each refit keeps
+_MEMORY = 0.4  # the share of earlier returns that each refit keeps: the actor has moved on
+
+
+class Shape(NamedTuple):
+    """Of the critic's metric."""
+
+    exponent: float  # a direction counts by the gradients' mean square along it, to this power
+    radius: float  # the root mean square of the embedded observations
 
 
 class Critic(NamedTuple):
@@ -28,9 +35,8 @@ class Critic(NamedTuple):
     ) -> "Critic":
         """With atoms among ``obs``, under the metric that the ``last`` one's gradients call for."""
         mean, gradients = jax.value_and_grad(lambda x: last(x).mean())(obs)
-        products = mean_outer_product(dot(gradients, frame.inverse.T))
-        transform = dot(frame.whitening, stretch(products, shape.exponent))
-        transform = with_radius(transform, obs, shape.radius)
+        directions = metric.from_gradients(dot(gradients, frame.inverse.T), shape.exponent)
+        transform = with_radius(dot(frame.whitening, directions), obs, shape.radius)
         centers = obs[spread_out(dot(obs - frame.mean, transform), uniform)]
         basis = last.on(frame.mean, transform, centers).replace(bias=mean[None])
         root = basis.root(len(frame.mean) + 1)
@@ -44,6 +50,6 @@ class Critic(NamedTuple):
         weighted = features.T * weights
         gram = _MEMORY * self.gram + dot(weighted, features)
         moment = _MEMORY * self.moment + dot(weighted, returns - self.basis.bias)
-        theta = ridge.solve(ridge.factorize(gram, regularizer, jnp.ones(len(gram), bool)), moment)
+        theta = ridge.solve(ridge.factorize(gram, regularizer), moment)
         value = self.basis.plus(frame, dot(theta, self.root)[:, None])
         return self._replace(gram=gram, moment=moment), value

@@ -1,8 +1,7 @@
-"""The model-based rule: fit a kernel model of the plant, and rehearse a small controller in it.
+"""The model-based rule: fit a kernel model of the plant, roll out in it, and improve an actor.
 
-Each round tests the last model on the new steps, fits the next, and rehearses as far from the
-logged steps as that test allows. The newest actor gathers the data. The policy is the one that
-earned most in imagined episodes, so a round that does harm does not replace it.
+Each round fits the model to all stored steps, and makes sweeps of policy iteration on short
+imagined rollouts. The actor is the policy, and gathers the next steps under noise.
 """
 
 from collections.abc import Mapping
@@ -14,25 +13,24 @@ import numpy as np
 from jax import Array
 
 from kqjax.core.errors import InputError
-from kqjax.core.lanes import select
+from kqjax.core.lanes import either, select
 from kqjax.core.settings import COUNT, POSITIVE, UNIT, part, setting
 from kqjax.envs.task import Task
 from kqjax.learners.agent import Agent
+from kqjax.learners.imagination.actor import as_policy, one_head
+from kqjax.learners.imagination.critic import Shape
+from kqjax.learners.imagination.iteration import Networks, Outcome, Schedule
+from kqjax.learners.imagination.returns import MOST_BONUS, Objective
+from kqjax.learners.imagination.selection import Progress, improve
 from kqjax.learners.model import validation
 from kqjax.learners.model.model import MOST_ATOMS, Model, atoms_for, in_unit_form
 from kqjax.learners.model.regression import linear_fit
 from kqjax.learners.model.validation import Errors
-from kqjax.learners.parts.metric import Shape
+from kqjax.learners.model.world import World
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rehearsal.actor import as_policy, one_head
-from kqjax.learners.rehearsal.contest import FAR, Standing, contest
-from kqjax.learners.rehearsal.rehearse import Course, Learner, Outcome
-from kqjax.learners.rehearsal.rollouts import STRANGEST, Objective
-from kqjax.learners.rehearsal.world import World
 from kqjax.learners.rounds import (
     InRounds,
     concluded,
-    evenly_spread,
     for_an_actor,
     round_key,
     schedule,
@@ -48,30 +46,27 @@ from kqjax.rkhs.ridge import BLOCK
 # reactor, tanks, motor and heaters of benchmarks/tasks/plants.py.
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
-_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.3  # shares that are left at the run's end
-_NOISE_PERIOD, _NOISE_SWING = 50, 0.9  # steps with one size of noise, and how far the size swings
-# Where the model is not trusted at all, and where it is wholly.
-_PERSISTENCE, _TRACE_SHARE = (0.3, 0.8), (0.8, 1.0)
+# The shares of steps and noise that are left at the run's end, when fine control is learned.
+_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.3
+_SCALE, _LEAST_SCALE = 2.0, 0.2  # their unit, in spreads of the policy's actions; and its least
+_PERSISTENCE = 0.8  # rollouts chain into five on average, and so reach where the actor settles
+_FROM_THE_START = 0.2  # of the new ones, since few stored steps begin an episode, and all tests do
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
-_PATIENCE, _LAST_RESTART = 3, 0.75  # stalled rounds before a fresh start, up to this share of a run
-_RESTING = 5  # a settled actor gets one sweep in so many...
-_LAST_REST = 0.8  # ...up to this share of a run
-_LAST_STRIDE, _LATELY = 0.6, 0.2  # of a run, and of its rows
-_SCALE, _LEAST_SCALE = 2.0, 0.2  # the unit of steps and noise: in spreads, and at least
-_FROM_THE_START = 0.05, 0.2  # shares of the rollouts: on a log, and where real episodes begin so
-_HELD_OUT = 128  # stretches
+_PATIENCE = 3  # stalled rounds before a restart: fewer would cut slow progress short
+_LAST_RESTART = 0.75  # of a run, so that the new actor has time to catch up
+_SAMPLE = 128  # stored steps that an error or a spread is measured on: within a tenth
 _HIDDEN = 0.02  # of a move's variance: if the step before explains more, that is worth telling of
 _FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
 
 
-class Own(NamedTuple):
+class LearnerState(NamedTuple):
     key: Array
     model: Model
     fitted_at: Array  # the step
     errors: Errors
-    standing: Standing
+    progress: Progress
     noise: Array  # the size of exploration's, in half ranges
     stuck: Array  # rounds in a row in which the search for a reward has got no further
 
@@ -127,36 +122,33 @@ class ModelBased(InRounds):
 
     def init(self, task: Task, key: Array) -> Agent:
         size, width = task.obs_size, task.actions.domain.width
-        learner = self.learner(size, width)
+        networks = self.networks(size, width)
         model, errors = Model.blank(size, width, _atoms(task)), Errors(*jnp.full(2, jnp.nan))
-        best = jax.tree.map(jnp.zeros_like, learner.actor)
-        standing = Standing.of(learner, best)
+        actor = jax.tree.map(jnp.zeros_like, networks.actor)  # with arrays of its own
         policy = Actor(
             **preprocessing(task),
-            network=one_head(best),
-            critic=one_head(best.on(best.origin, best.transform, best.centers, outputs=1)),
+            network=one_head(actor),
+            critic=one_head(actor.on(actor.origin, actor.transform, actor.centers, outputs=1)),
             curvature=jnp.zeros(width),
-            visited=best.centers,
+            visited=actor.centers,
         )
-        own = Own(key, model, jnp.int32(0), errors, standing, jnp.zeros(()), jnp.int32(0))
-        return self.new_agent(policy, own)
+        parts = key, model, jnp.int32(0), errors, Progress.of(networks)
+        return self.new_agent(policy, LearnerState(*parts, jnp.zeros(()), jnp.int32(0)))
 
-    def learner(self, size: int, actions: int) -> Learner:
+    def networks(self, size: int, actions: int) -> Networks:
         atoms = self.capacity // 2
-        return Learner.blank(size, actions, atoms, max(atoms_for(size + actions), atoms))
+        return Networks.blank(size, actions, atoms, max(atoms_for(size + actions), atoms))
 
     def draw(self, task: Task, keys: Array) -> Array:
         return jax.random.normal(keys[0], (task.actions.domain.width,))
 
     def extra_rate(self, agent: Agent) -> Array:
-        """A model with few doubts leads nowhere. So a stuck search acts at random, in turns."""
+        """A model with little variance leads nowhere. So a stuck search is random, in turns."""
         return agent.own.stuck // 2 % 2
 
     def act(self, agent: Agent, obs: Array, draws: Array) -> Array:
-        """The newest actor's, under noise of changing size: much informs, and little tests."""
-        domain, output = agent.policy.actions.domain, agent.own.standing.learner.actor(obs)
-        phase = evenly_spread(agent.buffer.added // _NOISE_PERIOD)
-        noise = agent.own.noise * (1 + _NOISE_SWING * (2 * phase - 1)) * draws
+        domain, output = agent.policy.actions.domain, agent.own.progress.networks.actor(obs)
+        noise = agent.own.noise * draws
         return domain.from_unit(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise))
 
     def report(self, agent: Agent) -> dict[str, Array]:
@@ -164,100 +156,72 @@ class ModelBased(InRounds):
         return {
             "model_error": own.errors.one_step,
             "model_drift": own.errors.many_steps,
-            "short_horizon": own.standing.is_short,
+            "short_horizon": own.progress.is_short,
             "hidden_state": jnp.any(own.model.dynamics.gain > _HIDDEN),
         }
 
     def update(self, agent: Agent, step: Array, due: Array) -> Agent:
-        """One round: test the last model, fit the next, rehearse, and keep the better actor."""
-        own, domain = agent.own, agent.policy.actions.domain
+        """One round: test the last model, fit the next, and improve the actor in it."""
+        own, domain, elapsed = agent.own, agent.policy.actions.domain, self.progress(step)
         rows = in_unit_form(Rows.of(agent.buffer), domain)
         keys = jax.random.split(round_key(own.key, step))
         errors = _tested(own, rows, step)
-        emphasis, progress = rows.emphasis(), self.progress(step)
-        model, residuals = validation.checked_fit(own.model, rows, keys[0], emphasis)
-        world = World.of(model, rows, residuals, emphasis)
+        model, residuals = validation.checked_fit(own.model, rows, keys[0])
+        world = World.of(model, rows, residuals)
 
         searching = _searching(world) * (self.optimism > 0)
         stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))
         bonus = self.optimism * model.rewards.spread[0] * searching * (1 + stuck)
-        bounds = self.values.bounds(agent.rewards, domain)
-        scale = jnp.where(searching > 0, 1, _action_scale(own.standing, world))
-        course = self.course(errors.trust, progress, bonus, bounds)
-        course = _on_line(course, world, own.standing, scale, progress)
-        is_stalled = (own.standing.stalls >= _PATIENCE) & (progress < _LAST_RESTART)
-        last = select((stuck > 0) | is_stalled, _restarted(own.standing, keys[0]), own.standing)
-        standing, outcome = contest(world, last, domain, course, keys[1])
-        policy = written(agent.policy, standing, outcome, model)
+        is_stalled = (own.progress.stalls >= _PATIENCE) & (elapsed < _LAST_RESTART)
+        last = either((stuck > 0) | is_stalled, _restarted(own.progress, keys[0]), own.progress)
 
-        noise = scale * self.action_noise * _falling(progress, _LAST_NOISE)
-        own = Own(own.key, model, step, errors, standing, noise, stuck)
+        usual = world.start(jnp.linspace(0, 1, _SAMPLE), jnp.zeros(_SAMPLE, bool))
+        scale = jnp.where(searching > 0, 1, _action_scale(last.networks.actor(usual.obs)))
+        how = self.schedule(elapsed, bonus, self.values.bounds(agent.rewards, domain), scale)
+        how = how._replace(repeat=validation.action_repeat(world, usual))
+        progress, outcome = improve(world, last, domain, how, keys[1])
+        policy = written(agent.policy, progress.networks, outcome, model)
+
+        noise = scale * self.action_noise * _falling(elapsed, _LAST_NOISE)
+        own = LearnerState(own.key, model, step, errors, progress, noise, stuck)
         sound = jnp.isfinite(policy.prior + policy.network.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 
-    def course(
-        self, trust: Array, progress: Array, bonus: Array, bounds: tuple[Array, Array]
-    ) -> Course:
-        """A model that is trusted is followed further, and leans less on the critic."""
-        trace = self.trace_decay * _between(_TRACE_SHARE, trust)
-        bounds = (
-            bounds[0],
-            bounds[1] + STRANGEST * jnp.maximum(bonus, 0) / (1 - self.values.discount),
-        )
-        return Course(
-            objective=Objective(jnp.asarray(self.values.discount), trace, bonus, bounds),
+    def schedule(
+        self, elapsed: Array, bonus: Array, bounds: tuple[Array, Array], scale: Array
+    ) -> Schedule:
+        """For a round when this share of the run has ``elapsed``. ``scale`` is in half ranges."""
+        discount = jnp.asarray(self.values.discount)
+        highest = bounds[1] + MOST_BONUS * jnp.maximum(bonus, 0) / (1 - discount)
+        return Schedule(
+            Objective(discount, jnp.asarray(self.trace_decay), bonus, (bounds[0], highest)),
             sweeps=jnp.asarray(self.sweeps),
-            step=self.action_step * _falling(progress, _LAST_STEP),
-            smoothing=self.action_smoothing * _LAST_SMOOTHING**progress,
-            persistence=_between(_PERSISTENCE, trust),
-            stride=None,
-            from_the_start=_FROM_THE_START[0],
+            step=scale * self.action_step * _falling(elapsed, _LAST_STEP),
+            smoothing=scale * self.action_smoothing * _LAST_SMOOTHING**elapsed,
+            persistence=_PERSISTENCE,
+            from_the_start=_FROM_THE_START,
+            repeat=None,
             shape=Shape(self.metric_exponent, self.metric_radius),
             regularizer=self.regularizer,
         )
 
 
-def written(like: Actor, standing: Standing, outcome: Outcome, model: Model) -> Actor:
+def written(like: Actor, networks: Networks, outcome: Outcome, model: Model) -> Actor:
     curvature = jnp.maximum(outcome.curvature, _FLATTEST * model.rewards.spread[0])
-    values = standing.learner.critic(outcome.obs)[:, 0]
-    return as_policy(like, standing.best, outcome.frame, outcome.obs, values, curvature)
+    values = networks.critic(outcome.obs)[:, 0]
+    return as_policy(like, networks.actor, outcome.frame, outcome.obs, values, curvature)
 
 
-def _tested(own: Own, rows: Rows, step: Array) -> Errors:
+def _tested(own: LearnerState, rows: Rows, step: Array) -> Errors:
     """The last model's errors on the steps that came after it."""
     fresh = jnp.minimum(step - own.fitted_at, rows.used)
-    starts = rows.at_times(rows.used - 1 - fresh * jnp.arange(_HELD_OUT) // _HELD_OUT)
+    starts = rows.at_times(rows.used - 1 - fresh * jnp.arange(_SAMPLE) // _SAMPLE)
     return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
 
 
-def _on_line(course: Course, world: World, last: Standing, scale: Array, progress: Array) -> Course:
-    """``course``, for an actor whose mistakes the next real steps will show up."""
-    rests = last.is_settled & (progress < _LAST_REST)
-    return course._replace(
-        sweeps=jnp.where(rests, -(-course.sweeps // _RESTING), course.sweeps),
-        step=scale * course.step,
-        smoothing=scale * course.smoothing,
-        stride=stride_for(world, progress),
-        from_the_start=_FROM_THE_START[1],
-    )
-
-
-def stride_for(world: World, progress: Array) -> Array:
-    """Strides find the way to a goal, but teach too low a gain to hold it closely.
-
-    So late in a run they go on only while the last steps are still far from the best reward.
-    """
-    rows, seen = world.rows, world.model.rewards
-    lacking = seen.high[0] - jnp.mean(rows.steps.reward, where=rows.recent(_LATELY))
-    strides = (progress < _LAST_STRIDE) | (lacking > FAR * (seen.high - seen.low)[0])
-    longest = validation.longest_stride(world.model, rows, world.sample(_HELD_OUT))
-    return jnp.where(strides, longest, 1)
-
-
-def _action_scale(standing: Standing, world: World) -> Array:
+def _action_scale(outputs: Array) -> Array:
     """The unit of steps and noise, in half ranges: small where the policy's actions vary little."""
-    obs = world.rows.steps.obs[world.sample(2 * _HELD_OUT)]
-    spread = jnp.sqrt(jnp.mean(jnp.var(jnp.clip(standing.best(obs), -1, 1), axis=0)))
+    spread = jnp.sqrt(jnp.mean(jnp.var(jnp.clip(outputs, -1, 1), axis=0)))
     return jnp.where(spread > 0, jnp.clip(_SCALE * spread, _LEAST_SCALE, 1), 1)
 
 
@@ -278,20 +242,16 @@ def _went_further(before: Model, after: Model) -> Array:
     return jnp.any(new > _FURTHER * old)
 
 
-def _restarted(standing: Standing, key: Array) -> Standing:
+def _restarted(progress: Progress, key: Array) -> Progress:
     """From a constant action. A gradient cannot lead out of a corner where nothing changes."""
-    learner = jax.tree.map(jnp.zeros_like, standing.learner)
-    bias = jnp.where(jax.random.bernoulli(key, shape=learner.actor.bias.shape), 1.0, -1.0)
-    return Standing.of(learner._replace(actor=learner.actor.replace(bias=bias)), standing.best)
+    blank = jax.tree.map(jnp.zeros_like, progress.networks)
+    bias = jnp.where(jax.random.bernoulli(key, shape=blank.actor.bias.shape), 1.0, -1.0)
+    return Progress.of(blank._replace(actor=blank.actor.replace(bias=bias)))
 
 
 def _atoms(task: Task) -> int:
     return atoms_for(task.obs_size + task.actions.domain.width)
 
 
-def _between(ends: tuple[float, float], share: Array) -> Array:
-    return ends[0] + (ends[1] - ends[0]) * share
-
-
-def _falling(progress: Array, last: float) -> Array:
-    return _between((1, last), progress)
+def _falling(elapsed: Array, last: float) -> Array:
+    return 1 + (last - 1) * elapsed

@@ -1,1 +1,0 @@
-"""Judging a given policy from a log."""

@@ -1,0 +1,1 @@
+"""Improving an actor and its critic on rollouts in a model."""

@@ -1,1 +1,0 @@
-"""Policy iteration inside the kernel model, and the rule that is made of it."""

@@ -45,7 +45,7 @@ def learn(config, batches, actions):
         alpha = config.step_size * (1 + t / config.decay_steps) ** -config.step_size_decay
         beta = config.averaging_rate * (1 + t / config.decay_steps) ** -config.averaging_rate_decay
         new = []
-        for s, a, r, s2, terminal, exploratory in zip(*batch, strict=True):
+        for s, a, r, s2, terminal, exploratory in zip(*batch[:6], strict=True):
             options = np.array([[*s2, *action] for action in actions])
             values = gram(options, points, sigma) @ weights
             x, x2 = np.array([*s, *a]), options[values.argmax()]

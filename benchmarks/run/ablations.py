@@ -44,6 +44,7 @@ PARTS = {
         f"{_MODEL}validation._WORTH_RECALLING", math.inf, ("cartpole-swingup", _PLANE)
     ),
     "outliers' weights": Part(f"{_MODEL}model._OUTLIER", math.inf, (_CSTR, "shunt motor")),
+    "shrinkage": Part(f"{_MODEL}regression._SIGNIFICANT", 0.0, ("motor", "shunt motor")),
     "constraints": Part(
         f"{_MODEL}constraints.Constraints.enforced",
         lambda _, obs: obs,
@@ -59,6 +60,7 @@ PARTS = {
     "the natural gradient": Part(
         f"{_IMAGINED}actor.inverse_fisher", _identity, ("Pendulum-v1", "motor")
     ),
+    "Adam on the weights": Part(f"{_IMAGINED}actor._WEIGHT_RATE", 0.0, (_CSTR, _CARS[1])),
     "smoothness": Part(f"{_IMAGINED}iteration._SMOOTHNESS", 0.0, (_CSTR, _BOILER)),
     "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", "shunt motor")),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _CARS),

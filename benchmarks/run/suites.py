@@ -70,6 +70,8 @@ SUITES = {
             *(Case(name, 50_000) for name in ("Hopper-v5", "Walker2d-v5")),
             *(Case(name, 50_000) for name in ("LunarLanderContinuous-v3", "LunarLander-v3")),
             *(Case(name, 25_000) for name in control_suite.TASKS),
+            Case("HalfCheetah-v5", 30_000, seeds=range(505, 510)),
+            Case("Hopper-v5", 50_000, seeds=range(505, 510)),
         ]
     ),
     "set-aside": Suite(

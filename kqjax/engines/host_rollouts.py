@@ -119,8 +119,7 @@ def held_out(env: HostEnv, actions: Domain, runs: int, length: int, seed: int) -
             obs: Any = env.start(env.episode + 1)
             for code in codes:
                 outcome = env.step(code)
-                seen.append(
-                    (obs, code, outcome.reward, outcome.final_obs, outcome.terminated, True)
-                )
+                flags = outcome.terminated, True, outcome.truncated
+                seen.append((obs, code, outcome.reward, outcome.final_obs, *flags))
                 obs = outcome.obs
     return Transition(*(jnp.asarray(np.array(column)) for column in zip(*seen, strict=True)))

@@ -41,6 +41,7 @@ _PESSIMISM = 0.5  # from the critics' mean toward the lower one, where episodes 
 _ACTION_SCALE = 1.5  # so that actions spread about as far as observations in standard units
 _FIRST_TEMPERATURE = 0.002
 _CHOICE_ENTROPY = 0.3  # the target, as a share of the most that a choice can have
+_TABLE_RATE = 0.2  # of random actions, where all observations are discrete
 _NOISE_HOLD = 4  # steps for which half of the exploration's noise stays the same
 _VISITED = 256  # observations that the policy keeps, to be drawn and compressed by
 _ADAM = optax.chain(optax.scale_by_adam(), optax.add_decayed_weights(0.01))
@@ -197,8 +198,10 @@ class ActorCritic(InRounds):
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         found = super().defaults(task, given) | schedule(task, given, 50) | for_an_actor(given)
         discount = float(np.clip(1 - 1 / (task.time_limit or np.inf), 0.9, _LONGEST_DISCOUNT))
-        if task.observations.domain.discrete:  # Q is a table, which exploring steps would only bias
-            found["return_steps"] = 1
+        if task.observations.domain.discrete:
+            # Q is a table. No entry learns from its neighbours, so each must be tried again and
+            # again, and those tries would bias a longer target.
+            found |= for_an_actor({"explore_end": _TABLE_RATE, **given}) | {"return_steps": 1}
         return found | {"discount": discount, "updates": max(found["fit_every"], 2)}
 
     def idle_settings(self, task: Task) -> dict[str, str]:

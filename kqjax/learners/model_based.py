@@ -47,7 +47,7 @@ from kqjax.rkhs.ridge import BLOCK
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 # The shares of steps and noise that are left at the run's end, when fine control is learned.
-_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.3
+_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.1
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # their unit, in spreads of the policy's actions; and its least
 _PERSISTENCE = 0.8  # rollouts chain into five on average, and so reach where the actor settles
 _FROM_THE_START = 0.2  # of the new ones, since few stored steps begin an episode, and all tests do
@@ -182,7 +182,7 @@ class ModelBased(InRounds):
         progress, outcome = improve(world, last, domain, how, keys[1])
         policy = written(agent.policy, progress.networks, outcome, model)
 
-        noise = scale * self.action_noise * _falling(elapsed, _LAST_NOISE)
+        noise = scale * self.action_noise * _LAST_NOISE**elapsed
         own = LearnerState(own.key, model, step, errors, progress, noise, stuck)
         sound = jnp.isfinite(policy.prior + policy.network.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
@@ -196,7 +196,7 @@ class ModelBased(InRounds):
         return Schedule(
             Objective(discount, jnp.asarray(self.trace_decay), bonus, (bounds[0], highest)),
             sweeps=jnp.asarray(self.sweeps),
-            step=scale * self.action_step * _falling(elapsed, _LAST_STEP),
+            step=scale * self.action_step * (1 - (1 - _LAST_STEP) * elapsed),
             smoothing=scale * self.action_smoothing * _LAST_SMOOTHING**elapsed,
             persistence=_PERSISTENCE,
             from_the_start=_FROM_THE_START,
@@ -251,7 +251,3 @@ def _restarted(progress: Progress, key: Array) -> Progress:
 
 def _atoms(task: Task) -> int:
     return atoms_for(task.obs_size + task.actions.domain.width)
-
-
-def _falling(elapsed: Array, last: float) -> Array:
-    return 1 + (last - 1) * elapsed

@@ -1,6 +1,6 @@
 """Transitions, and a ring buffer of them with uniform or prioritized sampling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ class Transition(NamedTuple):
     next_obs: Array  # where the step led, even if the episode then started anew
     terminal: Array  # nothing follows; a time limit does not count
     exploratory: Array  # the action was random
-    truncated: Any = False  # the episode was cut off here, as by a time limit
+    truncated: Array  # the episode was cut off here, as by a time limit
 
     @property
     def point(self) -> Array:

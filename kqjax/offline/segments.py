@@ -40,16 +40,16 @@ class Steps(NamedTuple):
         return self.where(~np.isin(self.fold, [*folds, -1]))
 
     def transitions(self) -> replay.Transition:
+        flags = self.terminal, np.ones(len(self.row), bool), ~linked(self)
         floats = (jnp.asarray(x, float) for x in self[:4])
-        return replay.Transition(*floats, jnp.asarray(self.terminal), jnp.ones(len(self.row), bool))  # type: ignore[call-arg]
+        return replay.Transition(*floats, *map(jnp.asarray, flags))
 
     def rows(self, at_least: int = 0) -> Rows:
         count = len(self.row)
         size = -(-max(count, at_least) // _ROW_UNIT) * _ROW_UNIT
-        scalars = np.c_[self.reward, np.where(self.terminal, 1, linked(self) - 1), np.ones(count)]
-        table = np.pad(
-            np.c_[self.obs, self.next_obs, self.action, scalars], ((0, size - count), (0, 0))
-        )
+        ending = np.where(self.terminal, 1, linked(self) - 1)  # as ``replay.pack`` has it
+        table = np.c_[self.obs, self.next_obs, self.action, self.reward, ending, np.ones(count)]
+        table = np.pad(table, ((0, size - count), (0, 0)))
         buffer = replay.Buffer(jnp.asarray(table, float), jnp.int32(count), None, self.obs.shape[1])
         return Rows(buffer.unpack(buffer.rows), buffer.added)
 

@@ -140,9 +140,8 @@ def held_out(task: DeviceTask, runs: int, length: int, key: Array) -> Transition
         ) -> tuple[Any, Transition]:
             (obs, env), (key, action) = carry, inputs
             env, outcome = device.move(task, task.train_params, key, env, action)
-            seen = Transition(
-                obs, action, outcome.reward, outcome.final_obs, outcome.terminated, jnp.array(True)
-            )
+            flags = outcome.terminated, jnp.array(True), outcome.truncated
+            seen = Transition(obs, action, outcome.reward, outcome.final_obs, *flags)
             return select(outcome.terminated | outcome.truncated, start, (outcome.obs, env)), seen
 
         uniform = jax.random.uniform(keys[1], (length, actions.dimension))

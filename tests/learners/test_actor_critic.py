@@ -18,22 +18,22 @@ def learned(env, **more):
     return kqjax.learn(kqjax.configure(env, **SETTINGS | more), jax.random.key(0))[0]
 
 
-@pytest.mark.parametrize(("stride", "added"), [(1, 25), (1, 100), (3, 100)])
-def test_a_window_sums_one_episodes_rewards(stride, added):
+@pytest.mark.parametrize(("count", "added"), [(1, 25), (1, 100), (3, 100)])
+def test_a_window_sums_one_episodes_rewards(count, added):
     rng, size, rows = np.random.default_rng(0), 40, np.zeros((40, 6))
-    obs, steps = rng.random(stride), []
+    obs, steps = rng.random(count), []
     for t in range(added):
         after, (dead, cut) = rng.random(), rng.random(2) < 0.12
-        steps.append((obs[t % stride], after, rng.normal(), dead, cut))
-        rows[t % size] = obs[t % stride], after, 0, steps[-1][2], dead, 0
-        obs[t % stride] = rng.random() if dead or cut else after
+        steps.append((obs[t % count], after, rng.normal(), dead, cut))
+        rows[t % size] = obs[t % count], after, 0, steps[-1][2], 1 if dead else -int(cut), 0
+        obs[t % count] = rng.random() if dead or cut else after
     buffer = Buffer(jnp.array(rows), jnp.int32(added), None, 1)
-    found = Windows.of(buffer, jnp.linspace(0, 0.999, 200), 4, stride, 0.9)
+    found = Windows.of(buffer, jnp.linspace(0, 0.999, 200), 4, count, 0.9)
     firsts = [np.argmin([abs(x[0] - start) for x in steps]) for start in found.obs[:, 0]]
     assert set(firsts) == set(range(max(added - size, 0), added))
     for i, first in enumerate(firsts):
         total, weight = 0, 1
-        for _, after, reward, dead, cut in steps[first::stride][:4]:
+        for _, after, reward, dead, cut in steps[first::count][:4]:
             total, weight, last = total + weight * reward, weight * 0.9 * ~dead, after
             if dead or cut:
                 break

@@ -200,6 +200,19 @@ def test_repeated_actions_take_the_residuals_of_their_steps_and_end_with_their_e
         assert slow.linked[row] == goes_on
 
 
+def test_what_nothing_foretells_is_not_predicted(world):
+    t, rng = world.rows.steps, np.random.default_rng(0)
+    # Some stretches are far noisier than others, as with a set point that wanders.
+    noise = rng.normal(size=len(t.obs)) * np.repeat(10 ** rng.uniform(-3, -1, 16), 64)
+    rows = world.rows._replace(
+        steps=t._replace(next_obs=t.next_obs.at[:, 0].set(t.obs[:, 0] + noise))
+    )
+    model = fit(world.model, rows, jax.random.key(0))[0]
+    move = model.step(t.obs, t.action, model.histories(rows))[0][:COUNT]
+    assert np.ptp(move[:, 0]) < 1e-6
+    assert np.median(np.abs(move - true_move(t.obs, t.action)[:COUNT])[:, 1]) < 1e-3
+
+
 def test_imagined_states_keep_to_circles_and_rests():
     angle, free = np.random.default_rng(0).uniform(-1, 1, (2, 401))
     force = 8.0 * (np.arange(401) % 20 == 7)

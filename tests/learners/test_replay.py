@@ -15,6 +15,7 @@ def filled(prioritized):
             jnp.ones(1),
             jnp.array(False),
             jnp.array(i == 6),
+            jnp.array(False),
         )
         buffer = replay.add(
             buffer, t, replay.priority(jnp.float32(-i), 1.0) if prioritized else None

@@ -35,7 +35,13 @@ def test_each_rule_matches_the_paper(float64, rule, batch):
     obs, next_obs = rng.uniform([-1.2, -0.07], [0.6, 0.07], (2, *shape, 2))
     action, reward = rng.uniform(-1, 1, (*shape, 1)), rng.normal(0.3, 1, shape)
     data = Transition(
-        obs, action, reward, next_obs, rng.random(shape) < 0.1, rng.random(shape) < 0.5
+        obs,
+        action,
+        reward,
+        next_obs,
+        rng.random(shape) < 0.1,
+        rng.random(shape) < 0.5,
+        np.zeros(shape, bool),
     )
     state = kqjax.init(config, jax.random.key(0))
     agent, draws = state.agent, noise(config.plan, state.key, 0).draws

@@ -16,16 +16,20 @@ from kqjax.rkhs.products import dot
 
 _DAMPING = 1e-2  # of the natural gradient; with much less, rare states get wild actions
 _VALUE_RIDGE = 1e-4  # a row, where the critic is written into the policy
-# Adam's rates, as shares of the natural gradient's, so that the features change the more slowly.
-_METRIC_RATE, _ATOM_RATE = 0.13, 0.33
+# Adam's rates, as shares of the natural gradient's, which leads.
+_METRIC_RATE, _ATOM_RATE, _WEIGHT_RATE = 0.13, 0.33, 0.25
 _FULL_STEP = 0.03  # a natural gradient that is shorter than this takes a shorter step
 _OVERSHOOT = 1.5  # an output may pass an action's limit, so that a smooth one can stay there
 _RECALL = 0.1  # how hard an output beyond that is pulled back
 _SHARPNESS = 3.0  # of the softmax that stands in for a choice in gradients
 
 
-def action_of(output: Array, domain: Domain) -> Array:
-    """The action in unit form. Gradients pass rounding and choosing as if those were soft."""
+def action_of(output: Array, domain: Domain, is_relaxed: Array | bool = False) -> Array:
+    """The action in unit form. Gradients pass rounding and choosing as if those were soft.
+
+    If it ``is_relaxed``, near ties among choices are blended. The model's slope at a choice itself
+    says little of the others, but its slope between two tells which is better.
+    """
     soft = jnp.clip(output, -1, 1)
     if not {CATEGORY, WHOLE} & set(domain.kinds):
         return soft
@@ -35,6 +39,7 @@ def action_of(output: Array, domain: Domain) -> Array:
         hard = jnp.where(domain.hot, domain.encode(domain.decode(output)), hard)
         shares = [jax.nn.softmax(_SHARPNESS * output[..., span]) for span in domain.spans]
         soft = jnp.where(domain.hot, jnp.concatenate(shares, -1), soft)
+        hard = jnp.where(domain.hot & is_relaxed, soft, hard)
     return soft + lax.stop_gradient(hard - soft)
 
 
@@ -60,7 +65,8 @@ def ascend(
 ) -> tuple[Network, Any]:
     """Move the outputs at ``obs`` toward ``wanted``, by about ``step``.
 
-    The weights take the natural gradient's step, and the atoms and the metric take Adam's.
+    The weights take the natural gradient's step, which is quick where gradients agree. Everything
+    also takes Adam's, which keeps going where they are faint.
     """
     direction, state = adam_direction(
         lambda f: jnp.sum(f(obs) * wanted) / len(obs), actor, frame, state
@@ -68,7 +74,7 @@ def ascend(
     gradient = state.mu.coefficients
     natural = dot(inverse, gradient)
     natural /= _FULL_STEP + jnp.sqrt(jnp.abs(jnp.sum(natural * gradient)) / gradient.shape[1])
-    move = direction._replace(coefficients=natural)
+    move = direction._replace(coefficients=natural + _WEIGHT_RATE * direction.coefficients)
     return move.scaled(_METRIC_RATE * step, _ATOM_RATE * step, step).of(actor, frame), state
 
 

@@ -35,13 +35,19 @@ class Returns(NamedTuple):
 
 
 def played(
-    world: World, actor: Network, domain: Domain, start: State, noise: Array, nudges: Array
+    world: World,
+    actor: Network,
+    domain: Domain,
+    start: State,
+    noise: Array,
+    nudges: Array,
+    is_relaxed: Array | bool = False,
 ) -> tuple[Path, State]:
     """With ``noise`` on the actor's outputs, and ``nudges`` on its actions."""
 
     def act(_: None, state: State, added: tuple[Array, Array]) -> tuple:
         output = actor(state.obs)
-        return None, state, action_of(output + added[0], domain) + added[1], output
+        return None, state, action_of(output + added[0], domain, is_relaxed) + added[1], output
 
     return world.rollout(act, start, (noise, nudges))
 
@@ -58,7 +64,8 @@ def imagine(
     """Rollouts with ``noise`` on the actor's outputs, and where they end."""
 
     def first_return(nudges: Array) -> tuple[Array, tuple]:
-        path, end = played(world, actor, domain, start, noise, nudges)
+        # A blend of choices has never been seen, so a search would take it for new ground.
+        path, end = played(world, actor, domain, start, noise, nudges, objective.bonus <= 0)
         rewards, lasts, variance = path.payoff
         novelty = jnp.log1p((variance + path.variance) / 2 / _FAMILIAR)
         rewards += objective.bonus * lasts * jnp.minimum(novelty, MOST_BONUS)

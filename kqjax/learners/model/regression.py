@@ -5,6 +5,7 @@
 3. A linear fit is taken out. Each output of the rest gets its ridge by marginal likelihood, from
    one eigendecomposition. Optional inputs are used only for outputs whose likelihood they raise.
 4. The fit is made again with its outliers weighed down, so that a jump does not bend it.
+5. An output's fit is shrunk to a constant, as far as noise alone could have produced it.
 """
 
 from typing import Any, NamedTuple
@@ -37,6 +38,7 @@ _LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
 _LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the error's variance
 # Of an output's variance. Errors below this are mostly float32's rounding, and so is their ratio.
 _RESOLVED = 1e-4
+_SIGNIFICANT = 3  # times what noise would explain: a fit that explains no more is dropped
 _PASSES = 2  # the second weighs outliers down, by the residuals of the first
 _POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data their variance rises
 
@@ -107,13 +109,19 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
         rest = targets - dot(linear, first)
         features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
         moment = ridge.moment(features, rest * weights, used)
-        theta, gain = _solve(gram, moment, rest * weights, filled, extra, signs)
+        theta, gain, freedom = _solve(gram, moment, rest * weights, filled, extra, signs)
         fitted = ridge.times(features, theta, used) / jnp.where(weights > 0, weights, 1)
         residuals = jnp.where(filled[:, None], rest - fitted[:, :-SAMPLES], 0)
+        level = dot(weights.T**2, targets - residuals)[0] / (jnp.sum(weights**2) + 1e-20)
+        varying = (targets - residuals - level) * filled[:, None]
+        kept = _signal(varying * weights, residuals * weights, freedom + size)
+        kept = jnp.where(jnp.isfinite(problem.outlier), kept, 1)
+        residuals += (1 - kept) * varying
         leverage = jnp.mean(fitted[pool, -SAMPLES:] ** 2)
         found = dot(root.T, theta).at[:atoms].multiply(problem.is_curved)
         found += jnp.pad(first, ((atoms, extra), (0, SAMPLES)))
-        found *= jnp.concatenate([spread, jnp.full(SAMPLES, lax.rsqrt(leverage))])
+        found *= jnp.concatenate([kept * spread, jnp.full(SAMPLES, lax.rsqrt(leverage))])
+        found = found.at[atoms + size, :-SAMPLES].add((1 - kept) * level * spread)
         lighter = _inliers(residuals, residuals[pool], problem.outlier)
         return problem.weights * lighter, found, residuals, gain, leverage
 
@@ -186,8 +194,8 @@ def linear_fit(features: Array, targets: Array, ridge_a_row: float = _LINEAR_RID
 
 def _solve(
     gram: Array, moment: Array, targets: Array, filled: Array, extra: int, signs: Array
-) -> tuple[Array, Array]:
-    """θ for the outputs and the samples, and the last ``extra`` features' gain."""
+) -> tuple[Array, Array, Array]:
+    """θ for outputs and samples, the last ``extra`` features' gain, and the degrees of freedom."""
     gram, count, total = jnp.tril(gram) + jnp.tril(gram, -1).T, filled.sum(), jnp.sum(targets**2, 0)
     # From what float32 can resolve up to the largest eigenvalue, in half decades.
     shares = 10 ** jnp.linspace(-7, 0, 15)[:, None, None]
@@ -207,15 +215,27 @@ def _solve(
             noise[cost.argmin(0), jnp.arange(len(total))] / count,
             # By the symmetric root, which does not depend on how rounding turns the eigenvectors.
             dot(vectors, dot(vectors.T, signs) / jnp.sqrt(values + _POSTERIOR_RIDGE)),
+            jnp.sum(values / damped, axis=0),
         )
 
     ends = jnp.array([len(gram) - extra, len(gram)])
-    theta, cost, noise, samples = lax.map(
+    theta, cost, noise, samples, freedom = lax.map(
         within, jnp.arange(len(gram))[:, None] < ends[:, None, None]
     )
     helps = (cost[0] - cost[1] > _LEAST_GAIN) & (noise[0] - noise[1] > _RESOLVED)
     found = jnp.concatenate([jnp.where(helps, theta[1], theta[0]), samples[0]], 1)
-    return found, jnp.where(helps, noise[0] - noise[1], 0)
+    return found, jnp.where(helps, noise[0] - noise[1], 0), freedom[0]
+
+
+def _signal(fit: Array, residuals: Array, freedom: Array) -> Array:
+    """The share of each centred ``fit`` to keep, as in James and Stein's estimator.
+
+    A wandering set point follows from nothing. If chance ties it to the state, an actor tries to
+    steer the set point, and neglects the plant. The test allows for noise of changing size.
+    """
+    chance = _SIGNIFICANT * freedom * jnp.sum((fit * residuals) ** 2, axis=0)
+    share = chance / (jnp.sum(fit * (fit + residuals), axis=0) ** 2 + 1e-20)
+    return jnp.maximum(1 - share**2, 0)
 
 
 def _inliers(residuals: Array, sample: Array, outlier: Array) -> Array:

@@ -13,6 +13,7 @@ from kqjax.policies.greedy_q import GreedyQ
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.kernels import KERNELS
+from kqjax.rkhs.kernels.matern import Matern
 from kqjax.rkhs.maximize import CLIMBERS
 
 NUMBER, CHOICE, COSINE, SINE = range(4)  # what an input is of its reading
@@ -133,11 +134,12 @@ def _of_matern(policy: GreedyQ) -> tuple[Arrays, dict[str, int]]:
     table = np.asarray(policy.table(), float)
     terms = (table[size:] * np.asarray(f.weights) * np.asarray(f.live)).T
     slopes, slots = terms[:, 1 : 1 + domain.width], _slots(np.asarray(f.live))
+    assert isinstance(f.kernel, Matern)
     arrays = {
-        "offset": np.asarray(f.kernel.offset),  # type: ignore[attr-defined]
+        "offset": np.asarray(f.kernel.offset),
         "transform": np.sqrt(3) * policy.transform(),
         "centers": np.sqrt(3) * table[:size, slots].T,
-        "middle": cast(Matern, f.kernel).middle,
+        "middle": f.kernel.middle,
         "slopes": slopes[slots],
         "curvatures": (0 * slopes if domain.discrete else terms[:, -domain.width :])[slots],
     }

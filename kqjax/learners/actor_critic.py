@@ -34,12 +34,12 @@ from kqjax.rkhs.domain import Domain
 
 # These and the defaults were tuned together, on the tasks that docs/results.md marks so.
 _DIMENSIONS, _ATOMS = 4, 16  # of a head
-_LONGEST_DISCOUNT = 0.992
+_LONGEST_DISCOUNT = 0.992  # with more, a walker that can fall learns to stand still
 _LAST_RATE = 0.1  # of learning_rate, at the end of the run
 _FOLLOWING, _AVERAGING = 0.04, 0.01  # of the slow critics and of the policy, for each batch
 _PESSIMISM = 0.5  # from the critics' mean toward the lower one, where episodes can fail
 _ACTION_SCALE = 1.5  # so that actions spread about as far as observations in standard units
-_FIRST_TEMPERATURE = 0.002
+_FIRST_TEMPERATURE = 0.002  # in standard units of value; it adapts within a few rounds
 _CHOICE_ENTROPY = 0.3  # the target, as a share of the most that a choice can have
 _TABLE_RATE = 0.2  # of random actions, where all observations are discrete
 _NOISE_HOLD = 4  # steps for which half of the exploration's noise stays the same

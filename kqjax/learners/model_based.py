@@ -28,13 +28,7 @@ from kqjax.learners.model.regression import linear_fit
 from kqjax.learners.model.validation import Errors
 from kqjax.learners.model.world import World
 from kqjax.learners.parts.rows import Rows
-from kqjax.learners.rounds import (
-    InRounds,
-    concluded,
-    for_an_actor,
-    round_key,
-    schedule,
-)
+from kqjax.learners.rounds import InRounds, concluded, for_an_actor, round_key, schedule
 from kqjax.learners.values import Values
 from kqjax.policies.actor import Actor
 from kqjax.policies.policy import preprocessing
@@ -42,13 +36,13 @@ from kqjax.rkhs.domain import CATEGORY
 from kqjax.rkhs.products import dot
 from kqjax.rkhs.ridge import BLOCK
 
-# These, and the defaults, were tuned on Pendulum, InvertedDoublePendulum, cartpole-swingup, and the
-# reactor, tanks, motor and heaters of benchmarks/tasks/plants.py.
+# These and the defaults were tuned together, on the tasks of benchmarks/run/ablations.py.
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 # The shares of steps and noise that are left at the run's end, when fine control is learned.
 _LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.1
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # their unit, in spreads of the policy's actions; and its least
+_CHOICE_RATE = 0.1  # of random actions, where some are choices, which noise cannot vary
 _PERSISTENCE = 0.8  # rollouts chain into five on average, and so reach where the actor settles
 _FROM_THE_START = 0.2  # of the new ones, since few stored steps begin an episode, and all tests do
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
@@ -90,7 +84,7 @@ class ModelBased(InRounds):
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         steps, (least, usual, most) = given["steps"], _HORIZONS
-        chance = 0.1 if CATEGORY in task.actions.domain.kinds else 0.0  # noise cannot vary a choice
+        chance = _CHOICE_RATE * (CATEGORY in task.actions.domain.kinds)
         return (
             super().defaults(task, given)
             | schedule(task, given, min(max(steps // _ROUNDS, 100), 250, steps))

@@ -28,9 +28,10 @@ from kqjax.policies.actor import Actor
 from kqjax.rkhs.additive import Additive
 from kqjax.rkhs.products import dot
 
-ROUNDS = 8
+ROUNDS = 8  # of policy iteration, over which its steps fall as they do in a run
+# Of Adam, and its rates for the metric, the atoms and the weights.
 _CLONE_STEPS, _CLONE_BATCH, _CLONE_RATES = 3000, 256, (0.01, 0.02, 0.03)
-_CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096
+_CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096  # a smooth start, as most loggers are
 _VARIANCE_RATE, _VARIANCES = 0.02, (1e-8, 1.0)  # of the logger's noise, as the clone estimates it
 _TAIL = 8  # standard deviations, beyond which float32 cannot give the normal tail's mean
 _RECALL = 0.01  # keeps an output from drifting far beyond its limit

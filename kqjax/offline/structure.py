@@ -20,9 +20,7 @@ from kqjax.offline.segments import FOR_THE_VERDICT, Steps
 _PASTS = ((0, 0), (1, 1), (0, 2), (2, 2), (0, 4), (1, 4), (1, 8), (4, 8), (4, 16))
 _WORTHWHILE = 0.75  # a richer candidate must cut the error to this share
 _NEGLIGIBLE = 0.01  # of the readings' spread: an error that needs no cutting
-_MOVED = (
-    0.5  # of the readings' variance: the plant's pace is the time that they take to move so far
-)
+_MOVED = 0.5  # of the readings' variance: the plant's pace is the time to move so far
 _STEPS_A_PACE = 16, 8  # the fastest and the slowest rate of control that are tried
 # A loop's margins rest on the fast part of the response, which shows little in the error. And its
 # rollouts are long. So where set points are tracked, these take the place of those above.

@@ -11,10 +11,8 @@ _ALIKE = 0.05  # a smaller share of the logger's return is no difference
 _MOSTLY = 0.5
 _SURE = 2.0  # standard errors
 _EXPLOITED = 2.0  # times its mean size, which the reward's error may reach in a policy's favour
-_MOST_VARIANCE, _MOST_STRANGE = (
-    100,
-    0.2,
-)  # times that of a logged step, and the share of steps beyond
+_MOST_VARIANCE = 100  # times that of a logged step: beyond it, a step is strange
+_MOST_STRANGE = 0.2  # of the steps
 _FEWEST_STEPS = 20  # held out
 
 

@@ -41,18 +41,18 @@ def checked(teacher: Policy, atoms: int, visited: np.ndarray | None) -> Policy:
     if trial is None or whole is None:
         return _compared(teacher, _distilled(teacher, atoms, visited, 0), visited)
     size, total = whole.observations.shape[-1], whole.returns.mean()
-    lessons = [whole.observations.reshape(-1, size), *([] if visited is None else [visited])]
+    samples = [whole.observations.reshape(-1, size), *([] if visited is None else [visited])]
     tries: list[tuple[float, Policy]] = []
     for number in range(_TRIES):
         rng = np.random.default_rng(number)
-        equally = [part[rng.integers(len(part), size=4096)] for part in lessons]
+        equally = [part[rng.integers(len(part), size=4096)] for part in samples]
         student = _distilled(teacher, atoms, np.concatenate(equally), number)
         found = trial(student)
         tries.append((total - found.returns.mean(), student))
         if tries[-1][0] <= _GOOD * abs(total):
             break
         behind = np.argsort(found.returns - whole.returns)[: max(len(found.returns) // 10, 1)]
-        lessons.append(found.observations[behind].reshape(-1, size))
+        samples.append(found.observations[behind].reshape(-1, size))
     loss, student = min(tries, key=lambda x: np.nan_to_num(x[0], nan=np.inf))
     if not loss <= _TOLERATED * abs(total):
         message = (

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from kqjax.policies import teaching
-from kqjax.policies.teaching import Lessons
+from kqjax.policies.teaching import Samples
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.expansion import KernelExpansion, from_atoms
 from kqjax.rkhs.kernels import Kernel
@@ -29,7 +29,7 @@ _RIDGE = 1.0  # large weights that cancel would make every move of an atom a lar
 
 
 def distill(teacher: GreedyQ, atoms: int, obs: np.ndarray, seed: int) -> GreedyQ:
-    taught = teaching.lessons(teacher, obs)
+    taught = teaching.sampled(teacher, obs)
     prior = float(taught.q.mean())
     f = teaching.fitted(
         teacher.expansion.kernel, _spread_out(teacher, atoms, seed), taught, prior, _RIDGE
@@ -55,7 +55,7 @@ def _spread_out(teacher: GreedyQ, count: int, seed: int) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _descend(
-    f: KernelExpansion, taught: Lessons, prior: float, seen: Domain, done: Domain
+    f: KernelExpansion, taught: Samples, prior: float, seen: Domain, done: Domain
 ) -> tuple[Kernel, Array, Array, Array]:
     spread = taught.q.max(-1) - taught.q.min(-1)
     gap = jnp.maximum(spread.mean(), jnp.finfo(spread.dtype).tiny)

@@ -64,7 +64,7 @@ def merge(policies: Sequence[Policy]) -> Policy:
 def _of_qs(policies: list[GreedyQ], regions: list[np.ndarray], kept: list[np.ndarray]) -> GreedyQ:
     first, prior = policies[0], min(float(policy.prior) for policy in policies)
     kernel = first.expansion.kernel.blended([policy.expansion.kernel for policy in policies])
-    parts = [teaching.lessons(p, x) for p, x in zip(policies, regions, strict=True) if len(x)]
+    parts = [teaching.sampled(p, x) for p, x in zip(policies, regions, strict=True) if len(x)]
     atoms = [teaching.atoms_of(p)[own] for p, own in zip(policies, kept, strict=True)]
     taught = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
     f = teaching.fitted(kernel, np.concatenate(atoms), taught, prior, _RIDGE)

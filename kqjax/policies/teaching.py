@@ -1,4 +1,4 @@
-"""Lessons from a policy: its Q around its greedy action, and a new expansion fitted to them."""
+"""Samples of a policy: its Q around its greedy action, and a new expansion fitted to them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _BATCH, _RATE = 256, 0.02  # of Adam, for parameters of order 1
 _LINE = 9  # points along each dimension of the action
 
 
-class Lessons(NamedTuple):
+class Samples(NamedTuple):
     obs: Array  # [n, p]
     actions: Array  # [n, dimension, line, q] the greedy action, varied in one dimension at a time
     q: Array  # [n, dimension, line]
@@ -53,13 +53,13 @@ def distances(transform: np.ndarray, some: np.ndarray, others: np.ndarray) -> np
 
 
 @jax.jit
-def lessons(policy: GreedyQ, obs: Array) -> Lessons:
+def sampled(policy: GreedyQ, obs: Array) -> Samples:
     f, best = policy.expansion, policy.best_of_each(obs)
     actions = _lines(policy.actions.domain, best)
     q = lax.map(
         lambda x: values(f.kernel, f.centers, f.weights, *x), (obs, actions), batch_size=256
     )
-    return Lessons(obs, actions, policy.prior + q, best)
+    return Samples(obs, actions, policy.prior + q, best)
 
 
 def values(kernel: Kernel, centers: Array, weights: Array, obs: Array, actions: Array) -> Array:
@@ -77,20 +77,20 @@ def _lines(domain: Domain, best: Array) -> Array:
 
 
 def fitted(
-    kernel: Kernel, points: np.ndarray, taught: Lessons, prior: float, ridge: float
+    kernel: Kernel, points: np.ndarray, taught: Samples, prior: float, ridge: float
 ) -> KernelExpansion:
-    """The weights on ``points`` that best match the lessons, above all their differences."""
+    """The weights on ``points`` that best match the samples, above all their differences."""
     f = from_atoms(kernel, points, np.zeros(len(points)))
     gram, moment = ridge * np.eye(len(points)), np.zeros(len(points))
     for start in range(0, len(taught.obs), 128):
-        part = Lessons(*(x[start : start + 128] for x in taught))
+        part = Samples(*(x[start : start + 128] for x in taught))
         rows, targets = (np.asarray(x, float) for x in _rows(f, part, prior))
         gram, moment = gram + rows.T @ rows, moment + targets @ rows
     return f.replace(weights=jnp.asarray(np.linalg.solve(gram, moment) @ np.asarray(f.root), float))
 
 
 @jax.jit
-def _rows(f: KernelExpansion, part: Lessons, prior: float) -> tuple[Array, Array]:
+def _rows(f: KernelExpansion, part: Samples, prior: float) -> tuple[Array, Array]:
     rows = (
         f.kernel.trailing(part.actions, f.centers)
         * f.kernel.leading(part.obs, f.centers)[:, None, None]

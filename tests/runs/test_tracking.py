@@ -14,6 +14,8 @@ from benchmarks.tasks.loops import LOOPS
 from kqjax.envs.memory import Memory
 from kqjax.offline import law, plant, segments, structure
 from kqjax.offline.structure import Fixed
+from kqjax.runs.report import summary
+from kqjax.storage.folder import Folder
 
 SERVO, EXCHANGER = LOOPS["servo"], LOOPS["exchanger"]
 
@@ -46,6 +48,9 @@ def test_a_run_gives_a_controller_that_holds_and_keeps_it(tmp_path):
         x.reset(action=[3.0])
         assert x([0.2, 0, 1]) == pytest.approx(3)
     assert opened([0.3, 0, 1]) == policy([0.3, 0, 1])
+    record = Folder(tmp_path).load()
+    record.loops[0]["eval_return"], record.latest["constant_return"] = 0.0, np.ones(1)
+    assert summary.troubles(record, 0)[0].is_grave, "a return of 0 was taken for none"
 
 
 def test_a_dead_time_is_found_in_a_closed_loop_without_dither():

@@ -226,3 +226,11 @@ def test_both_models_must_agree(gains, error, variance, outcome):
     policy = logger + 10 * np.array(gains)[:, None] + 0.05 * np.arange(8) % 0.1
     evidence = verdict.Evidence(logger, policy, error, np.full(9, variance), 99)
     assert verdict.judge(evidence, [], []).outcome == outcome
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
+def test_a_late_action_gets_memory_whatever_states_the_goal(tmp_path):
+    frame = weak_logger(noise=0.5, gain=0)
+    frame["u"] = frame.u.shift(-1).fillna(0)
+    assert "past action" in fitted(frame, tmp_path, reward="r")[1]["chosen"][0]

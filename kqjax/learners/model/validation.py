@@ -38,11 +38,10 @@ def open_loop(model: Model, rows: Rows, starts: Array, steps: int) -> tuple[Arra
     def as_logged(_: None, state: State, number: Array) -> tuple:
         return None, state, rows.steps.action[state.row], None
 
-    path = world.rollout(as_logged, world.at(starts), jnp.arange(steps))[0]
-    ahead = jnp.minimum(starts + jnp.arange(steps)[:, None], rows.used - 1)
-    taken = jnp.minimum(
-        jnp.arange(steps)[:, None], jnp.argmin(rows.linked[ahead].at[-1].set(False), axis=0)
-    )
+    numbers = jnp.arange(steps)[:, None]
+    path = world.rollout(as_logged, world.at(starts), numbers)[0]
+    goes_on = rows.linked[jnp.minimum(starts + numbers, rows.used - 1)].at[-1].set(False)
+    taken = jnp.minimum(numbers, jnp.argmin(goes_on, axis=0))
     return jnp.take_along_axis(path.next_obs, taken[..., None], axis=0), starts + taken
 
 

@@ -103,9 +103,8 @@ class World(struct.PyTreeNode):
         obs = self.model.bounded(state.obs + self.repeat * move + self.residuals[state.row])
         elsewhere = (uniform * self.rows.used).astype(state.row.dtype)
         row = jnp.where(self.linked[state.row], state.row + self.repeat, elsewhere)
-        return State(
-            obs, self.model.history((obs - state.obs) / self.repeat, action), row
-        ), jnp.mean(samples**2, -1)
+        history = self.model.history((obs - state.obs) / self.repeat, action)
+        return State(obs, history, row), jnp.mean(samples**2, -1)
 
     def payoff(self, state: State, action: Array, next_obs: Array) -> Payoff:
         reward, variance = self.model.raw_reward(state.obs, action, next_obs)
@@ -125,8 +124,6 @@ class World(struct.PyTreeNode):
         numbers = jnp.arange(len(jax.tree.leaves(inputs)[0]))
         (_, end), seen = lax.scan(step, (memory, start), (numbers, inputs))
         states, actions, next_obs, variance, notes = seen
-        # The payoff is that of the first real step.
-        payoff = self.payoff(
-            states, actions, next_obs + (1 - 1 / self.repeat) * (states.obs - next_obs)
-        )
+        after_one = next_obs + (1 - 1 / self.repeat) * (states.obs - next_obs)  # real step
+        payoff = self.payoff(states, actions, after_one)
         return Path(states, actions, next_obs, payoff, variance, notes), end

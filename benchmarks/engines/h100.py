@@ -90,14 +90,14 @@ def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> 
     A batch takes as many for a segment as its slowest seed. So the seeds can be counted one by one,
     which a CPU's cache makes far quicker.
     """
-    ticks, original, length = [0], loop.one_step, loop.LONGEST_SEGMENT
+    ticks, length = [0], loop.LONGEST_SEGMENT
 
-    def counted(*args: Any) -> Any:
-        jax.debug.callback(lambda: ticks.__setitem__(-1, ticks[-1] + 1))
-        return original(*args)
+    def block(first: int, last: int, *rest: Any) -> Any:
+        jax.debug.callback(lambda: ticks.append(ticks.pop() + last - first))
+        return jax.lax.fori_loop(first, last, *rest)
 
     advance = jax.jit(lambda state: loop.run_until(config.plan, state, state.step + length))
-    with mock.patch.object(loop, "one_step", counted):
+    with mock.patch.object(loop, "lax", mock.Mock(wraps=jax.lax, fori_loop=block)):
         for seed in range(common.FRESH_SEED, common.FRESH_SEED + seeds):
             state = kqjax.init(config, jax.random.key(seed))
             for _ in range(steps // length):
@@ -108,15 +108,16 @@ def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> 
 
 
 def a_step(program: Loop, config: kqjax.Config, ticks: float) -> dict[str, float]:
-    """The loops nest as segments, blocks and ticks. The rest of a segment is rare work."""
+    """The loops nest as segments, blocks and ticks. The rest of a long segment is rare work."""
     segments = next(x for x in program.inner if x.trips is None)
-    open_loops = (x for x in segments.inner if x.trips is None)
-    none = Loop(None, 0, [])  # a short segment is one block, of a known length
-    blocks = next((x for x in open_loops if any(y.trips == loop.BLOCK for y in x.inner)), none)
+    # A short segment has no blocks, and its open loop is the round that ends it.
+    inner = next(x for x in segments.inner if x.trips is None)
     length = min(config.plan.rule.period, loop.LONGEST_SEGMENT)
+    is_short = any(x.trips == length for x in segments.inner)
+    trips = 1 / length if is_short else ticks / loop.BLOCK
     kernels, waits = (
-        (of_block + own) * ticks / loop.BLOCK + (of_segment + own) / length
-        for of_block, of_segment, own in zip(blocks.cost, segments.cost, (0, 1), strict=True)
+        (of_inner + own) * trips + (of_segment + own) / length
+        for of_inner, of_segment, own in zip(inner.cost, segments.cost, (0, 1), strict=True)
     )
     return {"ticks": round(ticks, 3), "kernels": round(kernels, 1), "waits": round(waits, 3)}
 

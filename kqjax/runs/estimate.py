@@ -13,9 +13,10 @@ import numpy as np
 from kqjax.core.errors import InputError, TrainingWarning
 from kqjax.core.settings import number
 from kqjax.envs.spaces import Numbers, Space
+from kqjax.learners.model import episodes
 from kqjax.logs.log import Log
 from kqjax.logs.read import read_log
-from kqjax.offline import episodes, plant, segments
+from kqjax.offline import plant, segments
 from kqjax.policies import acting
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.domain import CATEGORY

@@ -20,7 +20,7 @@ def bandit(low, high, best, **settings):
 @pytest.mark.slow
 def test_merging_and_compressing_keep_the_behaviour(rule):
     def best(obs):
-        return 0.6 * np.sin(2 * obs)
+        return 0.8 * np.sin(2 * obs)
 
     halves = [bandit(-2, 0, best, rule=rule), bandit(0, 2, best, rule=rule)]
     merged, obs = kqjax.merge(halves), np.linspace(-1.9, 1.9, 40)[:, None]

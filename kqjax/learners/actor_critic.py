@@ -39,7 +39,7 @@ _LAST_RATE = 0.1  # of learning_rate, at the end of the run
 _FOLLOWING, _AVERAGING = 0.04, 0.01  # of the slow critics and of the policy, for each batch
 _PESSIMISM = 0.5  # from the critics' mean toward the lower one, where episodes can fail
 _ACTION_SCALE = 1.5  # so that actions spread about as far as observations in standard units
-_FIRST_TEMPERATURE = 0.002  # in standard units of value; it adapts within a few rounds
+_FIRST_TEMPERATURE = 0.002  # in standard units of value
 _CHOICE_ENTROPY = 0.3  # the target, as a share of the most that a choice can have
 _TABLE_RATE = 0.2  # of random actions, where all observations are discrete
 _NOISE_HOLD = 4  # steps for which half of the exploration's noise stays the same
@@ -196,12 +196,14 @@ class ActorCritic(InRounds):
 
     @classmethod
     def defaults(cls, task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-        found = super().defaults(task, given) | schedule(task, given, 50) | for_an_actor(given)
+        # Where Q is a table, no entry learns from its neighbours. So each must be tried again and
+        # again, and those tries would bias a longer target.
+        is_a_table = task.observations.domain.discrete
+        found = super().defaults(task, given) | schedule(task, given, 50)
+        found |= for_an_actor({"explore_end": _TABLE_RATE if is_a_table else 0.0, **given})
+        if is_a_table:
+            found["return_steps"] = 1
         discount = float(np.clip(1 - 1 / (task.time_limit or np.inf), 0.9, _LONGEST_DISCOUNT))
-        if task.observations.domain.discrete:
-            # Q is a table. No entry learns from its neighbours, so each must be tried again and
-            # again, and those tries would bias a longer target.
-            found |= for_an_actor({"explore_end": _TABLE_RATE, **given}) | {"return_steps": 1}
         return found | {"discount": discount, "updates": max(found["fit_every"], 2)}
 
     def idle_settings(self, task: Task) -> dict[str, str]:

@@ -24,7 +24,7 @@ _RIVAL_SHARE = 5  # the way that lost gets one sweep in so many: enough to show 
 _MARGIN = 0.02  # of the returns' spread. In a near tie, the long horizon is the surer elsewhere
 _FAR = 0.35  # of the rewards' range: a mean reward so far below the best may be a local optimum
 _HEADWAY = 0.05  # of that distance: a round that makes up less has stalled
-_EPISODES, _LONGEST_EPISODE = 32, 500  # that compare actors: about a tenth of a round's work
+_EPISODES, _LONGEST_EPISODE = 32, 500  # that compare actors
 _FROM_THE_START = 24  # of those, at most. The others begin in the midst of a logged episode
 
 

@@ -163,9 +163,9 @@ def fit(
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
     Unless it ``is_curved``, its dynamics are linear. Unless it ``may_recall``, they ignore the step
-    before. Rewards within ``evenness`` root mean square
-    gaps of the best all get the fit's full attention, however rare they are. ``pays`` is 0 for each
-    coordinate of (s, a, s′) that the reward may not depend on.
+    before. Rewards within ``evenness`` root mean square gaps of the best all get the fit's full
+    attention, however rare they are. ``pays`` is 0 for each coordinate of (s, a, s′) that the
+    reward may not depend on.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]

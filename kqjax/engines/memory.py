@@ -1,8 +1,5 @@
 """How much memory a batch needs, worked out before any is allocated."""
 
-import contextlib
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,11 +11,6 @@ from kqjax.storage.states import shape_of
 from kqjax.training.plan import Plan
 
 GB = 1e9
-# For control groups of version 2 and 1: the files of the limit and the use, and droppable cache.
-_CGROUPS = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-}
 
 
 def per_seed(plan: Plan, capacity: int, held_out: int = 0) -> tuple[int, int]:
@@ -41,29 +33,11 @@ def free_bytes(devices: list[Any], limit_gb: float | None) -> float:
 def on_the_host(limit_gb: float | None) -> float:
     if limit_gb is not None:
         return limit_gb * GB
-    return 0.8 * min([psutil.virtual_memory().available, *cgroup_room(Path("/"))])
+    return 0.8 * psutil.virtual_memory().available
 
 
-def cgroup_room(root: Path) -> list[int]:
-    """The bytes left under each memory limit of this process's control groups and their parents."""
-    room = []
-    with contextlib.suppress(OSError):  # not Linux
-        for line in os.fsdecode((root / "proc/self/cgroup").read_bytes()).splitlines():
-            _, controller, group = line.split(":", 2)
-            if controller in _CGROUPS:
-                mount, group_path = root / "sys/fs/cgroup" / controller, Path(group.lstrip("/"))
-                for folder in (mount / part for part in (group_path, *group_path.parents)):
-                    room += _room(folder, *_CGROUPS[controller])
-    return room
 
 
-def _room(folder: Path, limit: str, usage: str, cache: str) -> list[int]:
-    try:
-        left = int((folder / limit).read_text()) - int((folder / usage).read_text())
-        statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-    except (OSError, ValueError):  # no such group here, or no limit
-        return []
-    return [max(left + int(statistics.get(cache, 0)), 0)]
 
 
 def largest_wave(plan: Plan, capacity: int, lanes: int, free: float, held_out: int = 0) -> int:

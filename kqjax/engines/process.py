@@ -5,7 +5,6 @@ import ipaddress
 import os
 import platform
 import warnings
-from pathlib import Path
 
 import jax
 import platformdirs
@@ -65,8 +64,7 @@ def _keep_compiled_programs() -> None:
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
     # Machines that share a home folder must not run each other's machine code.
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or platformdirs.user_cache_path()) / "kqjax"
-    folder /= platform.node()
+    folder = platformdirs.user_cache_path("kqjax", appauthor=False) / platform.node()
     with contextlib.suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if os.access(folder, os.W_OK):

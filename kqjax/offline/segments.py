@@ -39,19 +39,16 @@ class Steps(NamedTuple):
     def without(self, *folds: int) -> "Steps":
         return self.where(~np.isin(self.fold, [*folds, -1]))
 
-    def transitions(self) -> replay.Transition:
-        flags = self.terminal, np.ones(len(self.row), bool), ~linked(self)
-        floats = (jnp.asarray(x, float) for x in self[:4])
-        return replay.Transition(*floats, *map(jnp.asarray, flags))
+    def transitions(self, padding: int = 0) -> replay.Transition:
+        flags = self.terminal, np.ones(len(self.row), bool), ~(linked(self) | self.terminal)
+        columns = (*(x.astype(float) for x in self[:4]), *flags)
+        padded = (np.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)) for x in columns)
+        return replay.Transition(*map(jnp.asarray, padded))
 
     def rows(self, at_least: int = 0) -> Rows:
         count = len(self.row)
         size = -(-max(count, at_least) // _ROW_UNIT) * _ROW_UNIT
-        ending = np.where(self.terminal, 1, linked(self) - 1)  # as ``replay.pack`` has it
-        table = np.c_[self.obs, self.next_obs, self.action, self.reward, ending, np.ones(count)]
-        table = np.pad(table, ((0, size - count), (0, 0)))
-        buffer = replay.Buffer(jnp.asarray(table, float), jnp.int32(count), None, self.obs.shape[1])
-        return Rows(buffer.unpack(buffer.rows), buffer.added)
+        return Rows(self.transitions(size - count), jnp.int32(count))
 
 
 def of_log(log: Log, most: int) -> Steps:

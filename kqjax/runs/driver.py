@@ -26,7 +26,7 @@ from kqjax.envs import lookup
 from kqjax.envs.ode import Plant
 from kqjax.envs.task import DeviceTask
 from kqjax.learners import AUTO
-from kqjax.runs import choice, jobs, tracked
+from kqjax.runs import choice, jobs
 from kqjax.runs.report import progress, summary
 from kqjax.storage import policy_file
 from kqjax.storage.checkpoint import Record
@@ -152,6 +152,8 @@ def drive(
 
 def _tune_loops(config: Config, record: Record, folder: Folder | None) -> None:
     """Each is saved as it is made, so that a resumed run goes on with the next."""
+    from kqjax.runs import tracked  # which brings pandas, and 100 MB
+
     for job in range(len(record.loops), len(record.jobs)):
         own = jobs.config_of(config, record, job)
         policy, said = tracked.controller(own, record.state, job)

@@ -11,10 +11,10 @@ from jax import Array, lax
 from kqjax.core.lanes import either, lane_max, select
 from kqjax.learners.imagination import actor as actors
 from kqjax.learners.imagination.critic import Critic, Shape
-from kqjax.learners.imagination.returns import STEPS, Objective, Returns, imagine
+from kqjax.learners.imagination.returns import Objective, Returns, imagine
 from kqjax.learners.model.network import ADAM, Frame, Move, Network, with_radius
 from kqjax.learners.model.regression import uniforms
-from kqjax.learners.model.world import State, World
+from kqjax.learners.model.world import STEPS, State, World
 from kqjax.rkhs.domain import Domain
 
 _BATCH = 64  # rollouts for each step of the actor: a thousand states in all

@@ -12,7 +12,6 @@ from kqjax.learners.model.network import Network
 from kqjax.learners.model.world import MOST_REPEATS, Path, State, World
 from kqjax.rkhs.domain import Domain
 
-STEPS = 16  # of a rollout. The gradients of longer ones are mostly noise
 # The bonus is log(1 + variance / 4), up to 3: next to none on logged steps, and bounded far off.
 _FAMILIAR, MOST_BONUS = 4, 3
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from kqjax.core.lanes import lane_max
 from kqjax.learners.imagination.iteration import Networks, Outcome, Schedule, iterate
-from kqjax.learners.imagination.returns import STEPS, played
+from kqjax.learners.imagination.returns import played
 from kqjax.learners.model.network import Network
-from kqjax.learners.model.world import World
+from kqjax.learners.model.world import STEPS, World
 from kqjax.rkhs.domain import Domain
 
 _RIVAL_SHARE = 5  # the way that lost gets one sweep in so many: enough to show a change

@@ -7,11 +7,10 @@ from jax import Array, lax
 
 from kqjax.core.lanes import either, lane_max
 from kqjax.learners.model.model import Model, fit
-from kqjax.learners.model.world import MOST_REPEATS, State, World
+from kqjax.learners.model.world import MOST_REPEATS, STEPS, State, World
 from kqjax.learners.parts.metric import median, moments
 from kqjax.learners.parts.rows import Rows
 
-_STEPS = 16  # of an open-loop segment: as many as a rollout has
 _SHORT = 0.4  # standard deviations: the most that a repeated action may move an observation
 _STRAIGHT = 0.1  # of that move: how far a straight line may miss its end
 _WORTH_RECALLING = 0.7  # the drift with the step before as an input, over that without
@@ -25,7 +24,7 @@ class Errors(NamedTuple):
     """Medians over the segments, then means over the observations that vary."""
 
     one_step: Array  # in standard deviations of s′ − s
-    many_steps: Array  # after ``_STEPS``, or at the episode's end, in standard deviations of s
+    many_steps: Array  # after ``STEPS``, or at the episode's end, in standard deviations of s
 
 
 def open_loop(model: Model, rows: Rows, starts: Array, steps: int) -> tuple[Array, Array]:
@@ -46,8 +45,8 @@ def open_loop(model: Model, rows: Rows, starts: Array, steps: int) -> tuple[Arra
 
 
 def errors(model: Model, rows: Rows, starts: Array) -> Errors:
-    predicted, at = open_loop(model, rows, starts, _STEPS)
-    gaps = jnp.abs(predicted - rows.steps.next_obs[at])[:: _STEPS - 1]
+    predicted, at = open_loop(model, rows, starts, STEPS)
+    gaps = jnp.abs(predicted - rows.steps.next_obs[at])[:: STEPS - 1]
     varying = model.states.high > model.states.low
     found = median(gaps.swapaxes(0, 1)) / jnp.stack([model.move_spread, model.states.spread])
     return Errors(*jnp.sum(jnp.where(varying, found, 0), axis=1) / jnp.maximum(varying.sum(), 1))

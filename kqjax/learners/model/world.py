@@ -18,6 +18,7 @@ from kqjax.learners.model.model import Model
 from kqjax.learners.parts.rows import Rows
 from kqjax.learners.rounds import evenly_spread
 
+STEPS = 16  # of a rollout. The gradients of longer ones are mostly noise
 MOST_REPEATS = 6  # of an action. Rollouts then span a hundred steps, as the discount does
 _RECENCY = 1.5  # a start's age is a uniform number to this power: new rows are the policy's own
 

@@ -7,9 +7,9 @@ import numpy as np
 
 def interquartile_mean(values: np.ndarray) -> np.ndarray:
     """The mean of the middle half, along the last axis. NaN counts as the worst."""
-    ordered = np.sort(np.where(np.isnan(values), -np.inf, values), axis=-1)
-    cut = values.shape[-1] // 4
-    return ordered[..., cut : values.shape[-1] - cut].mean(axis=-1)
+    from scipy.stats import trim_mean  # slow to import
+
+    return trim_mean(np.where(np.isnan(values), -np.inf, values), 0.25, axis=-1)
 
 
 def bootstrap_interval(

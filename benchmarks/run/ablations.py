@@ -25,44 +25,49 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
+def _unclipped(gradients: Any) -> Any:
+    return gradients / (jnp.sqrt(jnp.mean(gradients**2)) + 1e-20)
+
+
+_CSTR, _BOILER, _TANKS, _WIND = (
+    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "wind_turbine")
+)
+_CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
+_SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
 STEPS = {
     "Pendulum-v1": 1000,
-    "MountainCarContinuous-v0": 5000,
-    "MountainCar-v0": 5000,
-    "motor": 3000,
-    "shunt motor": 1500,
-    "heaters": 3000,
-    "cartpole-swingup": 10_000,
-    "pendulum-swingup": 9000,
-    **{f"{x}, untracked": 5000 for x in ("cstr", "boiler_drum", "four_tank", "plane")},
+    _POLES: 1500,
+    **dict.fromkeys(("reactor", "motor", "heaters"), 3000),
+    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _WIND, *_SPARSE), 8000),
+    _CART: 10_000,
 }
-_CSTR, _BOILER, _TANKS, _PLANE = list(STEPS)[-4:]
-_CARS = "MountainCarContinuous-v0", "MountainCar-v0"
 PARTS = {
-    "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _PLANE)),
-    "its open-loop test": Part(
-        f"{_MODEL}validation._WORTH_RECALLING", math.inf, ("cartpole-swingup", _PLANE)
+    "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
+    "its open-loop test": Part(f"{_MODEL}validation._WORTH_RECALLING", math.inf, (_CART, _POLES)),
+    "the rewards' weights": Part(
+        f"{_MODEL}model._near_the_best", lambda _, taken, __: 1.0 * taken, ("reactor", _CSTR)
     ),
-    "outliers' weights": Part(f"{_MODEL}model._OUTLIER", math.inf, (_CSTR, "shunt motor")),
-    "shrinkage": Part(f"{_MODEL}regression._SIGNIFICANT", 0.0, ("motor", "shunt motor")),
     "constraints": Part(
-        f"{_MODEL}constraints.Constraints.enforced",
-        lambda _, obs: obs,
-        ("Pendulum-v1", "cartpole-swingup"),
+        f"{_MODEL}constraints.Constraints.enforced", lambda _, obs: obs, (_POLES, _CART)
     ),
     "logged residuals": Part(
-        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_CSTR, _BOILER)
+        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_BOILER, _WIND)
     ),
-    "recent starts": Part(f"{_MODEL}world._RECENCY", 1.0, (_CSTR, "shunt motor")),
-    "chained rollouts": Part(f"{_RULE}_PERSISTENCE", 0.0, (_CSTR, _BOILER)),
-    "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, "cartpole-swingup")),
-    "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, ("motor", "shunt motor")),
+    "recent starts": Part(f"{_MODEL}world._RECENCY", 1.0, (_CART, _POLES)),
+    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, _POLES)),
+    "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
+    "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_CSTR, _BOILER)),
+    "gradient clipping": Part(f"{_IMAGINED}iteration._shortened", _unclipped, (_CART, _POLES)),
+    "the critic's metric": Part(
+        "kqjax.learners.parts.metric.from_gradients",
+        lambda gradients, _: jnp.eye(gradients.shape[1]),
+        (_CART, _POLES),
+    ),
     "the natural gradient": Part(
         f"{_IMAGINED}actor.inverse_fisher", _identity, ("Pendulum-v1", "motor")
     ),
-    "Adam on the weights": Part(f"{_IMAGINED}actor._WEIGHT_RATE", 0.0, (_CSTR, _CARS[1])),
-    "smoothness": Part(f"{_IMAGINED}iteration._SMOOTHNESS", 0.0, (_CSTR, _BOILER)),
-    "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", "shunt motor")),
-    "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _CARS),
-    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, ("pendulum-swingup", _CARS[1])),
+    "Adam on the weights": Part(f"{_IMAGINED}actor._WEIGHT_RATE", 0.0, (_CSTR, _CART)),
+    "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _CSTR)),
+    "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
+    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),
 }

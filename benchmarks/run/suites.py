@@ -70,8 +70,6 @@ SUITES = {
             *(Case(name, 50_000) for name in ("Hopper-v5", "Walker2d-v5")),
             *(Case(name, 50_000) for name in ("LunarLanderContinuous-v3", "LunarLander-v3")),
             *(Case(name, 25_000) for name in control_suite.TASKS),
-            Case("HalfCheetah-v5", 30_000, seeds=range(505, 510)),
-            Case("Hopper-v5", 50_000, seeds=range(505, 510)),
         ]
     ),
     "set-aside": Suite(
@@ -88,10 +86,10 @@ SUITES = {
         ]
     ),
     "plants": Suite([Case(name, 3000) for name in plants.PLANTS]),
-    "untracked": Suite([Case(f"{x}, untracked", 15_000, seeds=_THREE) for x in targets.NAMES]),
+    "untracked": Suite([Case(f"{x}, untracked", 15_000) for x in targets.NAMES]),
     "ablations": Suite(
         [
-            Case(task, ablations.STEPS[task], method, _THREE, changes=_ONLY_TRAINING)
+            Case(task, ablations.STEPS[task], method, range(500, 504), changes=_ONLY_TRAINING)
             for task, method in [
                 *((task, "kqjax") for task in ablations.STEPS),
                 *((task, f"without {k}") for k, x in ablations.PARTS.items() for task in x.tasks),

@@ -69,15 +69,16 @@ def scores(results: Results) -> str:
 
 def ablations(results: Results) -> str:
     found = {(case.task, case.method): [x["score"] for x in rows] for case, rows in results.items()}
+
+    def cell(task: str, method: str) -> str:
+        return f"{_figure(np.mean(found[task, method]))} ({_each(found[task, method])})"
+
     lines = (
-        [
-            *(case.method.removeprefix("without "), case.task, f"{case.steps:,}"),
-            *(_each(found.get((case.task, x), [])) for x in ("kqjax", case.method)),
-        ]
-        for case in results
-        if case.method != "kqjax"
+        [method.removeprefix("without "), task, cell(task, "kqjax"), cell(task, method)]
+        for task, method in found
+        if method != "kqjax" and (task, "kqjax") in found
     )
-    return _table("mechanism; task; steps; with it; without", lines)
+    return _table("mechanism; task; with it; without", lines)
 
 
 def races(results: Results) -> str:

@@ -36,10 +36,6 @@ def on_the_host(limit_gb: float | None) -> float:
     return 0.8 * psutil.virtual_memory().available
 
 
-
-
-
-
 def largest_wave(plan: Plan, capacity: int, lanes: int, free: float, held_out: int = 0) -> int:
     """How many of a device's ``lanes`` seeds can be worked on at once."""
     kept, work = per_seed(plan, capacity, held_out)

@@ -43,8 +43,6 @@ _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, an
 _LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.1
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # their unit, in spreads of the policy's actions; and its least
 _CHOICE_RATE = 0.1  # of random actions, where some are choices, which noise cannot vary
-_PERSISTENCE = 0.8  # rollouts chain into five on average, and so reach where the actor settles
-_FROM_THE_START = 0.2  # of the new ones, since few stored steps begin an episode, and all tests do
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
@@ -92,6 +90,7 @@ class ModelBased(InRounds):
             | {
                 "capacity": _atoms(task),
                 "discount": 1 - 1 / float(np.clip(task.time_limit or usual, least, most)),
+                "explore_hold": 8,  # which carries a stuck search somewhere
                 "fits_a_doubling": 4,
             }
         )
@@ -171,8 +170,8 @@ class ModelBased(InRounds):
 
         usual = world.start(jnp.linspace(0, 1, _SAMPLE), jnp.zeros(_SAMPLE, bool))
         scale = jnp.where(searching > 0, 1, _action_scale(last.networks.actor(usual.obs)))
-        how = self.schedule(elapsed, bonus, self.values.bounds(agent.rewards, domain), scale)
-        how = how._replace(repeat=validation.action_repeat(world, usual))
+        bounds = self.values.bounds(agent.rewards, domain)
+        how = self.schedule(elapsed, bonus, bounds, scale, validation.action_repeat(world, usual))
         progress, outcome = improve(world, last, domain, how, keys[1])
         policy = written(agent.policy, progress.networks, outcome, model)
 
@@ -182,7 +181,7 @@ class ModelBased(InRounds):
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 
     def schedule(
-        self, elapsed: Array, bonus: Array, bounds: tuple[Array, Array], scale: Array
+        self, elapsed: Array, bonus: Array, bounds: Any, scale: Array, repeat: Array | None
     ) -> Schedule:
         """For a round when this share of the run has ``elapsed``. ``scale`` is in half ranges."""
         discount = jnp.asarray(self.values.discount)
@@ -192,9 +191,7 @@ class ModelBased(InRounds):
             sweeps=jnp.asarray(self.sweeps),
             step=scale * self.action_step * (1 - (1 - _LAST_STEP) * elapsed),
             smoothing=scale * self.action_smoothing * _LAST_SMOOTHING**elapsed,
-            persistence=_PERSISTENCE,
-            from_the_start=_FROM_THE_START,
-            repeat=None,
+            repeat=repeat,
             shape=Shape(self.metric_exponent, self.metric_radius),
             regularizer=self.regularizer,
         )

@@ -122,7 +122,6 @@ def for_an_actor(given: Mapping[str, Any]) -> dict[str, Any]:
         "warmup_steps": min(max(steps // 10, _WARMUP[0]), _WARMUP[1], max(steps // 2, 2)),
         "explore_start": rate,
         "explore_end": rate,
-        "explore_hold": 8,
         "held_out_steps": min(max(steps // 80, 1) * 8, 512),  # as frugal as the rules are
     }
 

@@ -35,8 +35,6 @@ _CLONE_RADIUS, _CLONE_FLOOR, _POOL = 1.0, 0.1, 4096  # a smooth start, as most l
 _VARIANCE_RATE, _VARIANCES = 0.02, (1e-8, 1.0)  # of the logger's noise, as the clone estimates it
 _TAIL = 8  # standard deviations, beyond which float32 cannot give the normal tail's mean
 _RECALL = 0.01  # keeps an output from drifting far beyond its limit
-_PERSISTENCE = 0.93  # rollouts toward a set point last about three times as long as in training
-_FROM_THE_START = 0.05  # of the new ones: a log's runs begin wherever its logging did
 _CAUTION = 0.05  # of the rewards' spread, taken off for each unit of the bonus on variance
 
 
@@ -115,10 +113,9 @@ def _round(
     bonus = -_CAUTION * model.rewards.spread[0]
     # Set points that the log never held have rewards that it never held.
     bounds = (jnp.array(-jnp.inf), jnp.array(jnp.inf))
-    how = rule.schedule(jnp.maximum(number, 0) / (ROUNDS - 1), bonus, bounds, jnp.ones(()))
-    how = how._replace(step=how.step * (number >= 0), from_the_start=_FROM_THE_START)
-    if world.setting.goal and world.setting.set_points:  # which the log itself may never settle on
-        how = how._replace(persistence=_PERSISTENCE)
+    elapsed = jnp.maximum(number, 0) / (ROUNDS - 1)
+    how = rule.schedule(elapsed, bonus, bounds, jnp.ones(()), None)
+    how = how._replace(step=how.step * (number >= 0))
     progress, outcome = improve(world, last, domain, how, jax.random.key(number + 1))
     return progress, written(like, progress.networks, outcome, model), outcome.mean_square
 

@@ -25,7 +25,6 @@ from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.products import dot
 
 _FITS = 14  # each goes on tuning the metrics of the one before
-_EVENNESS = 2.0  # a good logger's cost lies in a few transients, which the model must not pass over
 _ECHO = 0.02  # of its variance: an observation of which the actions leave less only repeats them
 _PLAINLY = 0.5  # the action counts as a cause of the reward if it cuts the error to this share
 _AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points
@@ -166,7 +165,7 @@ def fitted(
         pays = model.reward.network.transform.any(axis=1) | ~model.reward.network.transform.any()
     for number in range(fits):
         key, own = jax.random.key(number), setting.plant_rows(rows)
-        model = _fit(model, own, key, is_curved, _EVENNESS, jnp.asarray(pays, float))[0]
+        model = _fit(model, own, key, is_curved, jnp.asarray(pays, float))[0]
     return model
 
 

@@ -13,8 +13,9 @@ from kqjax.learners.replay import Buffer
 from kqjax.rkhs.domain import CATEGORY
 from kqjax.storage.states import Arrays
 
-_LIMIT = 0.13  # between smooth tasks and those with contacts; docs/method.md has their errors
-_ENOUGH_STEPS = 10_000  # with fewer, the actor-critic learns little, so a poorer model is accepted
+# The largest error for the model, times the run's steps: the actor-critic gains more from those.
+# It lies between smooth tasks and those with contacts, whose errors docs/method.md has.
+_LIMIT = 2000
 _MOST_JOBS, _MOST_ROWS, _FEWEST_ROWS = 3, 1000, 40
 _RUN, _FOLDS = 10, 4  # rows in a row that are held out together, and one such run in so many
 _LENGTH_SCALES, _RIDGES = (2, 8), (1e-7, 1e-4, 1e-1)
@@ -30,7 +31,7 @@ def choose(config: Config, saved: Arrays) -> tuple[str, str]:
         rows = rows[: min(count, _MOST_ROWS)].astype(float)
         t = Buffer(rows, count, None, config.task.obs_size).unpack(rows[np.isfinite(rows).all(1)])
         errors.append(model_error(np.c_[t.obs, t.action], np.asarray(t.next_obs - t.obs)))
-    error, limit = float(np.median(errors)), _LIMIT * max(_ENOUGH_STEPS / config.steps, 1) ** 2
+    error, limit = float(np.median(errors)), _LIMIT / config.steps
     rule, side = ("model-based", "within") if error <= limit else ("actor-critic", "above")
     return rule, f"a model's held-out error after the warm-up is {error:.2g}, {side} {limit:.2g}"
 

@@ -143,7 +143,7 @@ def test_a_rollouts_returns_and_gradients(world, is_short):
     policy, critic = random_network(2, 4, 1), random_network(2, 4, 1, seed=1)
     start, zeros = world.start(jnp.array([0.3]), jnp.array([True])), jnp.zeros((4, 1, 1))
     objective = returns.Objective(0.9, 0.7, 0.0, (-np.inf, np.inf), is_short)
-    found, _ = jax.jit(returns.imagine, static_argnums=3)(
+    found = jax.jit(returns.imagine, static_argnums=3)(
         world, policy, critic, ACTIONS, objective, start, zeros
     )
 
@@ -171,7 +171,7 @@ def test_a_round_that_leaves_the_actor_far_from_the_best_reward_is_a_stall(world
     settings = {"rule": "model-based", "capacity": 8, "sweeps": 1, "action_step": 0}
     rule = kqjax.configure("Pendulum-v1", **settings).plan.rule
     still = Network.zero(2, 4, 1).replace(transform=jnp.eye(2))
-    schedule = rule.schedule(0.0, jnp.zeros(()), (-jnp.inf, jnp.inf), 1.0)
+    schedule = rule.schedule(0.0, jnp.zeros(()), (-jnp.inf, jnp.inf), 1.0, None)
     improve, seen = jax.jit(selection.improve, static_argnums=2), world.model.rewards
 
     def after_two_rounds(actor, high):
@@ -200,17 +200,6 @@ def test_repeated_actions_take_the_residuals_of_their_steps_and_end_with_their_e
         assert slow.linked[row] == goes_on
 
 
-def test_what_nothing_foretells_is_not_predicted(world):
-    t, rng = world.rows.steps, np.random.default_rng(0)
-    # Some stretches are far noisier than others, as with a set point that wanders.
-    noise = rng.normal(size=len(t.obs)) * np.repeat(10 ** rng.uniform(-3, -1, 16), 64)
-    rows = world.rows._replace(
-        steps=t._replace(next_obs=t.next_obs.at[:, 0].set(t.obs[:, 0] + noise))
-    )
-    model = fit(world.model, rows, jax.random.key(0))[0]
-    move = model.step(t.obs, t.action, model.histories(rows))[0][:COUNT]
-    assert np.ptp(move[:, 0]) < 1e-6
-    assert np.median(np.abs(move - true_move(t.obs, t.action)[:COUNT])[:, 1]) < 1e-3
 
 
 def test_imagined_states_keep_to_circles_and_rests():
@@ -222,3 +211,16 @@ def test_imagined_states_keep_to_circles_and_rests():
     off = jnp.array([[3.0, 0.7, 4.0, 0.5, 0.1], [0.0, 0.0, 1.0, 6.0, 0.0]])
     expected = [[1.2, 0.7, 1.6, 0, 0.1], [0, 0, 2, 6, 0]]
     np.testing.assert_allclose(found.enforced(off), expected, atol=1e-5)
+
+
+def test_what_nothing_in_a_log_foretells_is_not_predicted(world):
+    t, rng = world.rows.steps, np.random.default_rng(0)
+    # Some segments are far noisier than others, as with a set point that wanders.
+    noise = rng.normal(size=len(t.obs)) * np.repeat(10 ** rng.uniform(-3, -1, 16), 64)
+    rows = world.rows._replace(
+        steps=t._replace(next_obs=t.next_obs.at[:, 0].set(t.obs[:, 0] + noise))
+    )
+    model = fit(world.model, rows, jax.random.key(0), pays=jnp.ones(5))[0]
+    move = model.step(t.obs, t.action, model.histories(rows))[0][:COUNT]
+    assert np.ptp(move[:, 0]) < 1e-6
+    assert np.median(np.abs(move - true_move(t.obs, t.action)[:COUNT])[:, 1]) < 1e-3

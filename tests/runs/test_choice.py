@@ -28,7 +28,7 @@ class Knocked(Homing):
     [(Knocked, "error after the warm-up"), ("gymnasium:FrozenLake-v1", "discrete")],
 )
 def test_a_poor_model_leaves_the_actor_critic_and_the_run_says_why(env, cause, tmp_path):
-    config = kqjax.configure(env, steps=10_000, eval_every=1100, eval_episodes=1, heads=2)
+    config = kqjax.configure(env, steps=15_000, eval_every=1100, eval_episodes=1, heads=2)
     kqjax.train(config, out=tmp_path, callback=lambda row: True)
     run = kqjax.load_run(tmp_path)
     assert (config.rule, run.summary["rule"]) == ("auto", "actor-critic")

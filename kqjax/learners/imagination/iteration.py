@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +13,7 @@ from kqjax.learners.imagination.critic import Critic, Shape
 from kqjax.learners.imagination.returns import Objective, Returns, imagine
 from kqjax.learners.model.network import ADAM, Frame, Move, Network, with_radius
 from kqjax.learners.model.regression import uniforms
-from kqjax.learners.model.world import STEPS, State, World
+from kqjax.learners.model.world import STEPS, World
 from kqjax.rkhs.domain import Domain
 
 _BATCH = 64  # rollouts for each step of the actor: a thousand states in all
@@ -25,7 +24,7 @@ _WHITENING_FLOOR = 0.1  # added to each variance, so that readings which move to
 _ACTOR_RADIUS = 1.5  # of the states, in the actor's first metric: each sees a few atoms
 _LONG = 2  # a gradient is shortened once it is about this many times the usual
 _OWN_SHARE = 0.7  # in that, of its own square, beside its rollout's: a cliff lengthens them all
-_SMOOTHNESS = 0.3  # the pull of each action toward its neighbours, which spares the actuators
+_FROM_THE_START = 0.2  # of the rollouts: few stored steps begin an episode, and all tests do
 _CHOICE_NOISE = 3  # times the smoothing, on the scores of choices, whose gaps are that much wider
 
 
@@ -49,8 +48,6 @@ class Schedule(NamedTuple):
     sweeps: Array
     step: Array  # of the actor in a sweep, in half ranges. It falls to 0 within the round
     smoothing: Array  # the noise on imagined actions
-    persistence: float  # the chance that a rollout goes on from where the last one ended
-    from_the_start: float  # the share of new rollouts that begin where an episode does
     repeat: Array | None  # of each imagined action
     shape: Shape  # of the critic's metric
     regularizer: float  # the critic's
@@ -67,7 +64,7 @@ def iterate(
     world: World, networks: Networks, domain: Domain, schedule: Schedule, key: Array
 ) -> tuple[Networks, Outcome]:
     world = world if schedule.repeat is None else world.repeating(schedule.repeat)
-    shape = (2, _STEPS_A_SWEEP, STEPS + 3, _BATCH, domain.width)
+    shape = (2, _STEPS_A_SWEEP, STEPS + 2, _BATCH, domain.width)
     sizes = _VISITED, len(networks.critic.centers), math.prod(shape)
     for_rows, for_atoms, for_sweeps = uniforms(key, *sizes)
     first, onward = for_sweeps.reshape(shape)  # their sums mod 1 save a draw in each sweep
@@ -81,48 +78,42 @@ def iterate(
     actor = select(actor.transform.any(), actor, new).around(frame.mean)
 
     def sweep(number: Array, carry: tuple) -> tuple:
-        now, critic, state, _ = carry
+        now, critic, _ = carry
         fisher = actors.inverse_fisher(now.actor, frame, jnp.vstack([logged.obs, now.visited]))
         step = schedule.step / _STEPS_A_SWEEP * (1 - number / schedule.sweeps)
 
-        def improve(before: tuple, uniform: Array) -> tuple[tuple, tuple]:
-            actor, moments, state = before
+        def improve(before: tuple[Network, Any], uniform: Array) -> tuple[tuple, tuple]:
+            start = world.start(uniform[-1, :, 0], uniform[-2, :, 0] < _FROM_THE_START)
             scale = schedule.smoothing * jnp.where(domain.hot, _CHOICE_NOISE, 1)
             noise = scale * 12**0.5 * (uniform[:STEPS] - 0.5)
-            seen, end = imagine(world, actor, now.critic, domain, schedule.objective, state, noise)
+            seen = imagine(world, before[0], now.critic, domain, schedule.objective, start, noise)
             obs, wanted = seen.path.states.obs, _wanted(seen, schedule.objective, domain)
             obs, wanted = (x.reshape(STEPS * _BATCH, -1) for x in (obs, wanted))
-            actor, moments = actors.ascend(actor, moments, frame, fisher, obs, wanted, step)
-            state = _next_starts(world, schedule, end, seen.path.alive[-1], uniform[STEPS:, :, 0])
-            return (actor, moments, state), _for_the_critic(seen, noise)
+            after = actors.ascend(*before, frame, fisher, obs, wanted, step)
+            return after, _for_the_critic(seen, noise)
 
         uniform = (first + number * onward) % 1
-        (actor, moments, state), seen = lax.scan(improve, (now.actor, now.moments, state), uniform)
+        (actor, moments), seen = lax.scan(improve, (now.actor, now.moments), uniform)
         obs, returns, alive = (x.reshape(-1, *x.shape[3:]) for x in seen[:3])
         critic, value = critic.refit(frame, obs, returns, alive, schedule.regularizer)
         kept = slice(None, None, len(obs) // _VISITED)
         visited = jnp.where(alive[kept, None] > 0.5, obs[kept], logged.obs)
-        new = Networks(actor, moments, value, visited), critic, state, seen[3].mean(axis=0)
+        new = Networks(actor, moments, value, visited), critic, seen[3].mean(axis=0)
         return either(number < schedule.sweeps, new, carry)
 
     networks = networks._replace(actor=actor, visited=visited)
-    start = networks, critic, jax.tree.map(lambda x: x[:_BATCH], logged), jnp.zeros(2)
-    networks, _, _, found = lax.fori_loop(0, lane_max(schedule.sweeps), sweep, start)
+    start = networks, critic, jnp.zeros(2)
+    networks, _, found = lax.fori_loop(0, lane_max(schedule.sweeps), sweep, start)
     return networks, Outcome(frame, jnp.concatenate([logged.obs, networks.visited]), *found)
 
 
 def _wanted(seen: Returns, objective: Objective, domain: Domain) -> Array:
-    """Where to move each output: up its own step's λ-return, and toward its neighbours."""
-    outputs, decay = (
-        seen.path.notes,
-        (objective.discount * objective.trace_decay) ** np.arange(STEPS),
-    )
+    """Where to move each output: up its own step's λ-return."""
+    decay = (objective.discount * objective.trace_decay) ** np.arange(STEPS)
     gradients = _shortened(seen.gradients / jnp.maximum(decay, 1e-6)[:, None, None])
     # With no critic, a rollout's last steps see too little of what they lead to.
     sight = jnp.where(objective.is_short, np.linspace(2, 0, STEPS).clip(max=1), 1)
-    bends = jnp.diff(jnp.diff(jnp.clip(outputs, -1, 1), axis=0), axis=0, prepend=0, append=0)
-    wanted = sight[:, None, None] * gradients + _SMOOTHNESS * bends * ~domain.hot
-    return actors.within_limits(wanted, outputs, domain)
+    return actors.within_limits(sight[:, None, None] * gradients, seen.path.notes, domain)
 
 
 def _shortened(gradients: Array) -> Array:
@@ -132,13 +123,6 @@ def _shortened(gradients: Array) -> Array:
     length = jnp.sqrt(_OWN_SHARE * square + (1 - _OWN_SHARE) * square.mean(axis=0))
     usual = jnp.exp(jnp.mean(jnp.log(length + 1e-3 * length.mean() + 1e-20)))
     return gradients / (length / _LONG + usual)
-
-
-def _next_starts(
-    world: World, schedule: Schedule, end: State, alive: Array, uniform: Array
-) -> State:
-    fresh = world.start(uniform[0], uniform[1] < schedule.from_the_start)
-    return jax.vmap(select)(uniform[2] < alive * schedule.persistence, end, fresh)
 
 
 def _for_the_critic(seen: Returns, noise: Array) -> tuple[Array, ...]:

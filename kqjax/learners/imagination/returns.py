@@ -59,12 +59,12 @@ def imagine(
     objective: Objective,
     start: State,
     noise: Array,
-) -> tuple[Returns, State]:
-    """Rollouts with ``noise`` on the actor's outputs, and where they end."""
+) -> Returns:
+    """Rollouts with ``noise`` on the actor's outputs."""
 
     def first_return(nudges: Array) -> tuple[Array, tuple]:
         # A blend of choices has never been seen, so a search would take it for new ground.
-        path, end = played(world, actor, domain, start, noise, nudges, objective.bonus <= 0)
+        path = played(world, actor, domain, start, noise, nudges, objective.bonus <= 0)[0]
         rewards, lasts, variance = path.payoff
         novelty = jnp.log1p((variance + path.variance) / 2 / _FAMILIAR)
         rewards += objective.bonus * lasts * jnp.minimum(novelty, MOST_BONUS)
@@ -75,10 +75,10 @@ def imagine(
         trace = objective.trace_decay * (jnp.arange(len(noise)) < len(noise) - 1)[:, None]
         found = discounted_sums(rewards + onward * (1 - trace) * values, onward * trace)
         path = path._replace(payoff=path.payoff._replace(lasts=lasts**world.repeat))
-        return found[0].sum(), (path, values, found, end)
+        return found[0].sum(), (path, values, found)
 
-    gradients, (path, values, found, end) = jax.grad(first_return, has_aux=True)(0 * noise)
-    return Returns(path, values, found, jnp.nan_to_num(gradients)), end
+    gradients, seen = jax.grad(first_return, has_aux=True)(0 * noise)
+    return Returns(*seen, jnp.nan_to_num(gradients))
 
 
 def discounted_sums(own: Array, carried: Array) -> Array:

@@ -18,9 +18,9 @@ from kqjax.learners.parts.rows import Rows
 from kqjax.rkhs.domain import Domain
 
 _ATOMS_A_DIMENSION, _FEWEST_ATOMS, MOST_ATOMS = 16, 128, 384  # more take long, and gain little
-_OUTLIER = 3.0  # typical residuals: contacts and jumps of a set point lie far beyond
 _MARGIN = 0.1  # of each observation's range, by which an imagined state may leave it
 _PRECISE = 4  # rewards within this many median gaps of the best get the fit's full attention
+_EVENNESS = 2.0  # and in a log, within so many RMS gaps: its cost may lie in a few transients
 _REWARD_MARGIN = 0.05  # of the rewards' spread, by which the best one seen may be beaten
 
 
@@ -156,16 +156,14 @@ def fit(
     rows: Rows,
     key: Array,
     is_curved: Array | bool = True,
-    evenness: float = 0.0,
     pays: Array | None = None,
     may_recall: Array | bool = True,
 ) -> tuple[Model, Array]:
     """The model of ``rows``, starting from the ``last`` one's metrics, and its residuals in s′.
 
     Unless it ``is_curved``, its dynamics are linear. Unless it ``may_recall``, they ignore the step
-    before. Rewards within ``evenness`` root mean square gaps of the best all get the fit's full
-    attention, however rare they are. ``pays`` is 0 for each coordinate of (s, a, s′) that the
-    reward may not depend on.
+    before. ``pays`` is given for a log, and is 0 for each coordinate of (s, a, s′) that the reward
+    may not depend on.
     """
     t, filled, keys = rows.steps, rows.filled, jax.random.split(key)
     ends, moves, reward = t.terminal & filled, t.next_obs - t.obs, t.reward[:, None]
@@ -188,15 +186,15 @@ def fit(
         model.histories(rows) * may_recall,
         moves,
         jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),
-        jnp.asarray(_OUTLIER),
+        jnp.asarray(pays is not None),
         jnp.asarray(is_curved),
     )
     rewards = Problem(
         _inputs(t.obs, t.action, t.next_obs) * (1 if pays is None else pays),
         model.history(moves, t.action**2),
         jnp.pad(reward, ((0, 0), (0, moves.shape[1] - 1))),
-        _near_the_best(t.reward, taken, evenness),
-        jnp.asarray(jnp.inf),  # a rare reward is no outlier
+        _near_the_best(t.reward, taken, 0 if pays is None else _EVENNESS),
+        jnp.asarray(False),
         jnp.asarray(True),
     )
     # Both have one shape, so that the regression is compiled once.

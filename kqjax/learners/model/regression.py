@@ -4,8 +4,7 @@
 2. Atoms are spread over the rows under that metric.
 3. A linear fit is taken out. Each output of the rest gets its ridge by marginal likelihood, from
    one eigendecomposition. Optional inputs are used only for outputs whose likelihood they raise.
-4. The fit is made again with its outliers weighed down, so that a jump does not bend it.
-5. An output's fit is shrunk to a constant, as far as noise alone could have produced it.
+4. For a log, an output's fit is shrunk to a constant, as far as noise alone could have produced it.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ from kqjax.learners.model.network import (
     matern_5_2,
     spread_out,
 )
-from kqjax.learners.parts.metric import median, moments
+from kqjax.learners.parts.metric import moments
 from kqjax.rkhs import ridge
 from kqjax.rkhs.products import dot
 
@@ -39,7 +38,6 @@ _LEAST_GAIN = 0.7  # in log likelihood a row, for the optional inputs: half the 
 # Of an output's variance. Errors below this are mostly float32's rounding, and so is their ratio.
 _RESOLVED = 1e-4
 _SIGNIFICANT = 3  # times what noise would explain: a fit that explains no more is dropped
-_PASSES = 2  # the second weighs outliers down, by the residuals of the first
 _POSTERIOR_RIDGE = 1e-2  # the samples' own, which sets how far from the data their variance rises
 
 
@@ -48,7 +46,7 @@ class Problem(NamedTuple):
     optional: Array  # [rows, e] enter linearly, where they help
     targets: Array  # [rows, outputs]
     weights: Array  # [rows] on the residuals; 0 leaves a row out
-    outlier: Array  # in typical residuals: beyond it, a residual counts less than its square
+    shrinks: Array
     is_curved: Array  # or else the kernels are left out
 
 
@@ -95,40 +93,30 @@ def fit(last: Regression, problem: Problem, used: Array, key: Array) -> tuple[Re
     transform = dot(frame.whitening, metric)
     f = last.network.on(frame.mean, transform, x[spread_out(dot(frame(x), metric), for_atoms)])
     root, linear = f.root(size + 1 + extra), frame.linear_features(problem.inputs)
-    blocks = list(map(ridge.in_blocks, (problem.inputs, linear, problem.optional)))
+    weights = problem.weights[:, None]
+    blocks = list(map(ridge.in_blocks, (problem.inputs, linear, problem.optional, weights)))
+
+    def columns(i: Array) -> Array:
+        parts = [f.kernels(blocks[0][i]) * problem.is_curved, blocks[1][i], blocks[2][i]]
+        return jnp.concatenate(parts, axis=1) * blocks[3][i]
+
+    first = linear_fit(linear * weights, targets * weights)
+    rest = (targets - dot(linear, first)) * weights
+    features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
     signs = jnp.where(for_samples < 0.5, -1.0, 1.0).reshape(-1, SAMPLES)
-
-    def one_pass(_: Array, carry: tuple) -> tuple:
-        weights, by_block = carry[0][:, None], ridge.in_blocks(carry[0][:, None])
-
-        def columns(i: Array) -> Array:
-            parts = [f.kernels(blocks[0][i]) * problem.is_curved, blocks[1][i], blocks[2][i]]
-            return jnp.concatenate(parts, axis=1) * by_block[i]
-
-        first = linear_fit(linear * weights, targets * weights)
-        rest = targets - dot(linear, first)
-        features, gram = ridge.design(columns, root, used, count // ridge.BLOCK)
-        moment = ridge.moment(features, rest * weights, used)
-        theta, gain, freedom = _solve(gram, moment, rest * weights, filled, extra, signs)
-        fitted = ridge.times(features, theta, used) / jnp.where(weights > 0, weights, 1)
-        residuals = jnp.where(filled[:, None], rest - fitted[:, :-SAMPLES], 0)
-        level = dot(weights.T**2, targets - residuals)[0] / (jnp.sum(weights**2) + 1e-20)
-        varying = (targets - residuals - level) * filled[:, None]
-        kept = _signal(varying * weights, residuals * weights, freedom + size)
-        kept = jnp.where(jnp.isfinite(problem.outlier), kept, 1)
-        residuals += (1 - kept) * varying
-        leverage = jnp.mean(fitted[pool, -SAMPLES:] ** 2)
-        found = dot(root.T, theta).at[:atoms].multiply(problem.is_curved)
-        found += jnp.pad(first, ((atoms, extra), (0, SAMPLES)))
-        found *= jnp.concatenate([kept * spread, jnp.full(SAMPLES, lax.rsqrt(leverage))])
-        found = found.at[atoms + size, :-SAMPLES].add((1 - kept) * level * spread)
-        lighter = _inliers(residuals, residuals[pool], problem.outlier)
-        return problem.weights * lighter, found, residuals, gain, leverage
-
-    start = problem.weights, jnp.zeros((len(root), len(f.bias))), targets, last.gain, last.leverage
-    _, found, residuals, gain, leverage = lax.fori_loop(0, _PASSES, one_pass, start)
+    moment = ridge.moment(features, rest, used)
+    theta, gain, freedom = _solve(gram, moment, rest, filled, extra, signs)
+    fitted, unweighted = ridge.times(features, theta, used), 1 / jnp.where(weights > 0, weights, 1)
+    leverage = jnp.mean((fitted * unweighted)[pool, -SAMPLES:] ** 2)
+    found = dot(root.T, theta).at[:atoms].multiply(problem.is_curved)
+    found += jnp.pad(first, ((atoms, extra), (0, SAMPLES)))
+    residuals = rest - fitted[:, :-SAMPLES]
+    explained = targets * weights - residuals
+    kept = jnp.where(problem.shrinks, _signal(explained, residuals, freedom + size), 1)
+    residuals = (residuals + (1 - kept) * explained) * unweighted * spread
+    found *= jnp.concatenate([kept * spread, jnp.full(SAMPLES, lax.rsqrt(leverage))])
     f = f.replace(bias=jnp.pad(mean, (0, SAMPLES))).plus(frame, found[: len(root) - extra])
-    return Regression(f, found[len(root) - extra :], metric, gain, leverage), residuals * spread
+    return Regression(f, found[len(root) - extra :], metric, gain, leverage), residuals
 
 
 def uniforms(key: Array, *sizes: int) -> list[Array]:
@@ -208,9 +196,8 @@ def _solve(
         noise = jnp.maximum(noise, _EXACT**2 * total + 1e-12)
         cost = jnp.log(noise) + jnp.log1p(values / ridges).sum(axis=1) / count
         damped = values + ridges[cost.argmin(0), 0, 0]
-        theta = dot(vectors, along / damped)
         return (
-            theta,
+            dot(vectors, along / damped),
             cost.min(0),
             noise[cost.argmin(0), jnp.arange(len(total))] / count,
             # By the symmetric root, which does not depend on how rounding turns the eigenvectors.
@@ -230,15 +217,9 @@ def _solve(
 def _signal(fit: Array, residuals: Array, freedom: Array) -> Array:
     """The share of each centred ``fit`` to keep, as in James and Stein's estimator.
 
-    A wandering set point follows from nothing. If chance ties it to the state, an actor tries to
-    steer the set point, and neglects the plant. The test allows for noise of changing size.
+    A room's drift follows from nothing. If chance ties it to the actions, the model seems to miss
+    what they do. The test allows for noise of changing size.
     """
     chance = _SIGNIFICANT * freedom * jnp.sum((fit * residuals) ** 2, axis=0)
     share = chance / (jnp.sum(fit * (fit + residuals), axis=0) ** 2 + 1e-20)
     return jnp.maximum(1 - share**2, 0)
-
-
-def _inliers(residuals: Array, sample: Array, outlier: Array) -> Array:
-    """Weights on the rows' residuals, as in Huber's loss."""
-    typical = 1.5 * median(jnp.abs(sample)) + 0.1 * _EXACT
-    return lax.rsqrt(1 + jnp.sqrt(jnp.mean((residuals / typical) ** 2, axis=1)) / outlier)

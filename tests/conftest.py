@@ -18,7 +18,7 @@ import pytest
 from hypothesis import settings
 
 COMPILE_BOUND = re.compile(
-    r"/(storage/|envs/|test_(names|batching|host|parallel|system|verdicts"
+    r"/(storage/|envs/|test_(names|batching|host|parallel|cache|engine_parts|verdicts"
     r"|model_based|least_squares|choice|pure|sweeps|notebooks|benchmarks|cli|extending"
     r"|docs.py::test_(python|the_manuals)))"
 )

@@ -1,6 +1,7 @@
 """Policies of every kind with random atoms, and ways to run their exports."""
 
 import ctypes
+import dataclasses
 import shutil
 import subprocess
 
@@ -76,7 +77,7 @@ def random_policy(kind, seen, done, atoms=60, memory=None):
 
 
 def of_spaces(kind, name, **more):
-    return random_policy(kind, *read_spaces("test", *SPACES[name], 1.0), **more)
+    return of_boxes(kind, *SPACES[name], **more)
 
 
 def with_a_loop(policy):
@@ -156,3 +157,19 @@ def assert_agree(found, expected):
     # On a flat top, rounding decides whether the last, tiny step of the ascent is taken.
     np.testing.assert_allclose(found[0], expected[0], atol=0.01)
     assert np.median(np.abs(found[0] - expected[0])) < 1e-4
+
+
+def of_boxes(kind, seen, done, **more):
+    return random_policy(kind, *read_spaces("test", seen, done, 1.0), **more)
+
+
+def named(policy, observations, actions=()):
+    """As if it came from a log with these columns."""
+    pairs = {"observations": observations, "actions": actions}
+    return policy.replace(
+        **{k: dataclasses.replace(getattr(policy, k), names=x) for k, x in pairs.items()}
+    )
+
+
+def without_a_fallback(policy):
+    return policy.replace(guard=Guard())

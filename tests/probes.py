@@ -1,17 +1,24 @@
 """Tiny environments whose Q is known, and helpers that several test files use."""
 
+import json
 import os
 import subprocess
 import sys
+import tempfile
+import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
+import safetensors.numpy
 from flax import struct
 from gymnax.environments import environment, spaces
 from homing import Homing as Homing
+
+import kqjax
 
 RULES = ["kq", "semi-gradient", "hybrid", "least-squares"]
 TESTS = Path(__file__).parent
@@ -135,15 +142,95 @@ def finish(process, code=0):
 
 def assert_same_run(one, other):
     """Two run folders hold the same state and metrics, bit for bit."""
-    from kqjax.storage.folder import Folder
-
-    a, b = Folder(one).load(), Folder(other).load()
-    assert a.state.keys() == b.state.keys()
-    for name in a.state.keys() - {"host.eval_steps"}:  # a resume takes the held-out steps again
-        np.testing.assert_array_equal(a.state[name], b.state[name], err_msg=name)
+    a, b = stored(one), stored(other)
+    assert a.keys() == b.keys()
+    for name in a.keys() - {"host.eval_steps"}:  # a resume takes the held-out steps again
+        np.testing.assert_array_equal(a[name], b[name], err_msg=name)
     assert (Path(one) / "metrics.csv").read_text() == (Path(other) / "metrics.csv").read_text()
 
 
 def d4rl(*arrays):
     names = ("observations", "actions", "rewards", "next_observations", "terminals")
     return dict(zip(names, arrays, strict=False))
+
+
+def stored(folder):
+    """The state in a run folder's checkpoint, read as docs/formats.md describes it."""
+    arrays = safetensors.numpy.load_file(Path(folder) / "checkpoint.safetensors")
+    return {k.removeprefix("state/"): x for k, x in arrays.items() if k.startswith("state/")}
+
+
+def stored_steps(folder):
+    """The first job's buffer, which must not have wrapped around."""
+    state = stored(folder)
+    rows, size = state["agent.buffer.rows"][0, : state["step"][0]], state["obs"].shape[-1]
+    obs, next_obs, action = np.split(rows[:, :-3], [size, 2 * size], axis=1)
+    ends = {"terminal": rows[:, -2] > 0, "truncated": rows[:, -2] < 0}
+    return SimpleNamespace(obs=obs, next_obs=next_obs, action=action, reward=rows[:, -3], **ends)
+
+
+class Recording(kqjax.Rule):
+    """Always pushes alike, and keeps its first 200 transitions."""
+
+    push: float = kqjax.setting(1.0, float, "[-1, 1]")
+
+    def init(self, task, key):
+        names = ("reward", "terminal", "truncated", "exploratory")
+        own = {name: jnp.zeros(200) for name in names}
+        own |= {name: jnp.zeros((200, task.obs_size)) for name in ("obs", "next_obs")}
+        return super().init(task, key).replace(own=own)
+
+    def act(self, agent, obs, draws):
+        return jnp.full(agent.policy.actions.domain.width, self.push)
+
+    def observe(self, agent, transition, step, draws):
+        own = {k: x.at[step].set(getattr(transition, k)) for k, x in agent.own.items()}
+        return agent.replace(own=own), None
+
+
+def walk(env, steps, **settings):
+    """The transitions that a rule is given in ``env``."""
+    size = kqjax.configure(env).task.dimensions
+    quiet = {"explore_start": 0, "explore_end": 0, "eval_episodes": 0, "held_out_steps": 0}
+    sizes = {"steps": steps, "eval_every": steps, "bandwidth": [1] * size, "capacity": 4}
+    with tempfile.TemporaryDirectory() as folder:
+        kqjax.train(kqjax.configure(env, rule=Recording, **quiet | sizes | settings), out=folder)
+        own = {k[10:]: x[0, :steps] for k, x in stored(folder).items() if "agent.own." in k}
+    return SimpleNamespace(**own)
+
+
+def small(rule, **more):
+    """Pendulum under any rule, at a size that trains in a moment."""
+    replay = {"kq": "uniform", "hybrid": "prioritized"}.get(rule, "none")
+    settings = {
+        "steps": 300,
+        "bandwidth": [1, 1, 4, 2],
+        "capacity": 96,
+        "fit_every": 100,
+        "refresh_every": 100,
+        "sweeps": 5,
+    }
+    if rule == "actor-critic":
+        settings |= {"bandwidth": "auto", "warmup_steps": 100, "heads": 2, "updates": 10}
+    if rule == "model-based":  # with fewer rows than atoms, rounding would choose its weights
+        settings |= {"bandwidth": "auto", "warmup_steps": 200, "sweeps": 1, "capacity": 32}
+    more = {
+        "parsimony": 8,
+        "explore_steps": 200,
+        "buffer_size": 200,
+        "eval_every": 150,
+        "eval_episodes": 2,
+    } | more
+    return kqjax.configure("Pendulum-v1", rule=rule, replay=replay, **settings | more)
+
+
+def rewrite(folder, change):
+    """Let ``change(record, arrays)`` edit a checkpoint, and mend its checksum."""
+    path = Path(folder) / "checkpoint.safetensors"
+    with safetensors.safe_open(path, "np") as file:
+        header, arrays = file.metadata(), safetensors.numpy.load_file(path)
+    change(record := json.loads(header["record"]), arrays)
+    text = json.dumps(record)
+    content = b"".join(name.encode() + arrays[name].tobytes() for name in sorted(arrays))
+    header |= {"record": text, "crc32": str(zlib.crc32(text.encode() + content))}
+    safetensors.numpy.save_file(arrays, path, header)

@@ -80,12 +80,14 @@ class DeviceEngine:
             self._grow()
 
     def warm_up(self, step: int) -> None:
-        self._reach(_gather, step)
+        self._reach(_gather, step, reports=False)
 
-    def _reach(self, function: Callable[..., tuple[State, Any]], step: int) -> bool:
+    def _reach(
+        self, function: Callable[..., tuple[State, Any]], step: int, reports: bool = True
+    ) -> bool:
         """Train with ``function``, and say whether every seed had the room to get to ``step``."""
         targets = self._place(np.full(self._lanes * self._mesh.size, step, np.int32))
-        if function is not _gather:
+        if reports:
             both = {
                 self._in_waves(function): (self._plans, self._state, targets),
                 self._in_waves(_report): (self._plans, self._state, self._evaluation),
@@ -160,14 +162,12 @@ def _retire(state: State, spare: Any, where: Callable[..., Any]) -> State:
     return state.replace(agent=agent, stopped_at=where(spare, 0, state.stopped_at))
 
 
-def _train(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
-    state = loop.run_until(plan, state, target)
+def _train(plan: Plan, state: State, target: Array, updates: bool = True) -> tuple[State, Array]:
+    state = loop.run_until(plan, state, target, updates)
     return state, state.step
 
 
-def _gather(plan: Plan, state: State, target: Array) -> tuple[State, Array]:
-    state = loop.run_until(plan, state, target, updates=False)
-    return state, state.step
+_gather = functools.partial(_train, updates=False)
 
 
 @functools.cache

@@ -6,8 +6,6 @@ import pytest
 from probes import TESTS, python
 
 import kqjax
-from kqjax.storage.folder import COLUMNS
-from kqjax.storage.tensorboard import Board
 
 
 def test_from_training_to_export(command, tmp_path):
@@ -56,10 +54,6 @@ def test_eval_in_gymnasium(command):
     assert outputs[0] == outputs[1] != outputs[2]
 
 
-def test_presets(command):
-    assert len(command("presets")[0].splitlines()) == 19
-
-
 @pytest.mark.parametrize(
     ("args", "message"),
     [
@@ -103,14 +97,16 @@ def test_tensorboard_gets_the_metrics_and_loses_those_of_an_overwritten_run(comm
     assert points(tmp_path / "a/tensorboard/seed=1", "model_order") == found
 
 
-def test_tensorboard_writes_each_row_at_once_and_holds_no_file(tmp_path):
-    board, before = Board(tmp_path), len(psutil.Process().open_files())
-    for job in range(300):
-        board(dict.fromkeys(COLUMNS, 1) | {"bandwidth": [0.123456789] * 60 + [job]})
-    assert len(psutil.Process().open_files()) == before
-    folders = list((tmp_path / "tensorboard").iterdir())
-    assert len(folders) == 300
-    assert all(points(folder, "eval_return") == [1] for folder in folders)
+@pytest.mark.slow
+def test_tensorboard_holds_no_file_and_tells_long_names_apart(command, tmp_path):
+    digits, before = "0.123456789012", len(psutil.Process().open_files())
+    grid = [f"{name}={digits}" for name in ("discount", "step_size", "averaging_rate", "parsimony")]
+    sweep = "sweep probes:Chain --steps 20 --seeds 75 --set rule=kq capacity=8 eval_every=20"
+    command(*sweep.split(), "--tensorboard", "--out", "a", "--grid", *grid, "regularizer=0,0.1")
+    assert len(psutil.Process().open_files()) <= before
+    folders = list((tmp_path / "a/tensorboard").iterdir())
+    assert len(folders) == 150 and max(len(x.name) for x in folders) == 100
+    assert all(len(points(folder, "eval_return")) == 1 for folder in folders)
 
 
 @pytest.mark.slow

@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import gymnasium
 import jax
@@ -7,8 +8,6 @@ import pytest
 from probes import Chain, HostChain
 
 import kqjax
-from kqjax.config.presets import descriptions as presets
-from kqjax.learners import RULES
 
 CLEAN = """env = "Pendulum-v1"
 steps = 100000
@@ -100,24 +99,26 @@ def test_mistakes_are_named(source, settings, message):
     assert "\n" not in str(caught.value)
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_no_rule_gets_the_defaults_of_another(rule):
+@pytest.mark.parametrize(
+    ("rule", "defaults"),
+    [
+        ("actor-critic", (15_000, 0.992, 0.0, 1)),
+        ("model-based", (15_000, 0.995, 0.0, 8)),
+        ("least-squares", (15_000, 0.99, 0.3, 6)),
+        ("kq", (100_000, 0.99, 0.1, 1)),
+    ],
+)
+def test_each_rule_has_the_manuals_defaults(rule, defaults):
     config = kqjax.configure("Pendulum-v1", rule=rule)
-    own = {name: spec.default for name, spec in RULES[rule].specs().items()}
-    own |= {"steps": config.steps} | RULES[rule].defaults(config.task, {"steps": config.steps})
-    assert {name: getattr(config, name) for name in own} == own
+    assert (config.steps, config.discount, config.explore_end, config.explore_hold) == defaults
 
 
-def test_every_preset_is_valid():
-    assert list(presets()) == [
-        "cartpole",
-        "pendulum",
-        "mountain-car",
-        *(f"paper-{n}" for n in range(1, 17)),
-    ]
-    for name in presets():
-        config = kqjax.configure(name)
-        assert kqjax.configure(config) == config
+def test_every_preset_is_valid_and_sets_nothing_in_vain(command):
+    names = [line.split()[0] for line in command("presets")[0].splitlines()]
+    assert names == ["cartpole", "pendulum", "mountain-car", *(f"paper-{n}" for n in range(1, 17))]
+    with warnings.catch_warnings(action="error", category=kqjax.TrainingWarning):
+        for config in map(kqjax.configure, names):
+            assert kqjax.configure(config) == config
 
 
 def test_parameters_reach_the_environment():

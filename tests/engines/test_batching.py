@@ -6,40 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import probes
 import pytest
+from probes import small
 
 import kqjax
 from benchmarks.engines import waits
-from kqjax.engines import memory
-from kqjax.runs.report.statistics import bootstrap_interval, interquartile_mean
-from kqjax.training import loop, narrow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no effect")
 RULES = [*probes.RULES, "actor-critic", "model-based"]
 PROBE = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
-
-
-def small(rule, **more):
-    replay = {"kq": "uniform", "hybrid": "prioritized"}.get(rule, "none")
-    settings = {
-        "steps": 300,
-        "bandwidth": [1, 1, 4, 2],
-        "capacity": 96,
-        "fit_every": 100,
-        "refresh_every": 100,
-        "sweeps": 5,
-    }
-    if rule == "actor-critic":
-        settings |= {"bandwidth": "auto", "warmup_steps": 100, "heads": 2, "updates": 10}
-    if rule == "model-based":  # with fewer rows than atoms, rounding would choose its weights
-        settings |= {"bandwidth": "auto", "warmup_steps": 200, "sweeps": 1, "capacity": 32}
-    more = {
-        "parsimony": 8,
-        "explore_steps": 200,
-        "buffer_size": 200,
-        "eval_every": 150,
-        "eval_episodes": 2,
-    } | more
-    return kqjax.configure("Pendulum-v1", rule=rule, replay=replay, **settings | more)
 
 
 def run(config, key, discount, bandwidth):
@@ -162,10 +136,7 @@ def test_lowering_for_accelerators(rule, platform):
     assert not [line for line in code if "stablehlo.select" in line and f"<{rows}xf32>" in line]
 
 
-def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
-    traces = []
-    original = loop.run_until
-    monkeypatch.setattr(loop, "run_until", lambda *args: traces.append(1) or original(*args))
+def test_a_sweep_of_real_settings_is_one_program_and_is_ranked(tmp_path):
     config = kqjax.configure(
         "probes:Chain", rule="semi-gradient", steps=600, bandwidth=[0.2, 0.4], capacity=16
     )
@@ -178,7 +149,7 @@ def test_a_sweep_is_traced_once_and_ranked(monkeypatch, tmp_path):
         "bandwidth": [[0.2, 0.4], [0.3, 0.4]],
     }
     result = kqjax.sweep(config, grid, seeds=2, out=tmp_path)
-    assert len(traces) == 1
+    assert (tmp_path / "checkpoint.safetensors").exists() and not list(tmp_path.glob("program-*"))
     assert len(result) == 16
     assert [(row["settings"]["parsimony"], row["iqm"]) for row in result.ranking] == [
         (0.1, 1)
@@ -205,46 +176,9 @@ def test_bad_grids(grid, message):
         kqjax.sweep(kqjax.configure("pendulum"), grid)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("way", ["stepwise", "blocks"])
-def test_sequential_vmapped_and_waves_agree_while_capacity_grows(float64, way):
-    config = small("hybrid", capacity=32)
-    kept, work = memory.per_seed(config.plan, 32, config.held_out_steps)
-    waves = {"batching": "vmap", "memory_gb": (2 * kept * 6 + 4.5 * work) / 1e9}
-    runs = [kqjax.train(config, seeds=5), kqjax.train(config.replace(loop=way), seeds=5, **waves)]
-    assert runs[1].summary["machine"]["wave"] in (1, 3)  # waves of three, split as capacity grew
-    assert runs[0].summary["results"][0]["chosen"]["capacity"] > 32
-    assert not runs[0].metrics["overflows"].any()
-    for name, values in runs[0].metrics.items():
-        np.testing.assert_allclose(runs[1].metrics[name], values, rtol=1e-5, err_msg=name)
-    roomy = small("hybrid")
-    alone, _ = kqjax.advance(roomy, kqjax.init(roomy, jax.random.key(3)), 300)
-    np.testing.assert_allclose(runs[0].policy(3).value(PROBE), alone.policy.value(PROBE), rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_a_wave_works_on_few_slots_until_it_outgrows_them(float64, monkeypatch):
-    widths, original = [], narrow.run_until
-    monkeypatch.setattr(narrow, "run_until", lambda *x: widths.append(x[-1]) or original(*x))
-    config = small("semi-gradient", capacity=192, parsimony=0.1, eval_every=50)
-    wave, plain = (kqjax.train(config, seeds=2, batching=way) for way in ("vmap", "sequential"))
-    orders = plain.metrics["model_order"]
-    assert widths == [96]
-    assert orders[:, 0].max() < 96 < orders[:, -1].max()
-    for name, values in plain.metrics.items():
-        np.testing.assert_allclose(wave.metrics[name], values, rtol=1e-5, err_msg=name)
-
-
 def test_a_batch_that_cannot_fit_is_refused_with_the_numbers(tmp_path):
     with pytest.raises(
         kqjax.InputError, match=r"need [\d.]+ GB of state .* 0.5 GB a device is free"
     ):
         kqjax.train(kqjax.configure("paper-8"), seeds=1000, out=tmp_path / "a", memory_gb=0.5)
     assert not (tmp_path / "a").exists()
-
-
-def test_statistics():
-    assert interquartile_mean(np.array([np.nan, 1, 2, 3, 4, 5, 6, 1000])) == 3.5
-    low, high = bootstrap_interval(np.random.default_rng(0).normal(size=400))
-    assert low < 0 < high
-    assert 0.15 < high - low < 0.28  # 2 × 1.96 × 1.09 / √400

@@ -2,21 +2,16 @@
 
 import os
 import shlex
-import threading
 import time
 import warnings
-from unittest import mock
 
 import jax
 import probes
 import psutil
 import pytest
-from probes import QUICK, Homing, assert_same_run, final_miss, finish, python
+from probes import QUICK, Homing, assert_same_run, final_miss, finish, python, stored
 
 import kqjax
-from kqjax.core import remote
-from kqjax.engines import process
-from kqjax.storage.folder import Folder
 
 
 class Flaky(Homing):
@@ -72,7 +67,7 @@ class Inspecting(Homing):
 
 @pytest.fixture
 def two_cores(monkeypatch):
-    monkeypatch.setattr(process, "usable_cores", lambda: 2)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +78,7 @@ def test_a_simulators_exception_loses_no_finished_step(fails_at, kept, tmp_path)
     settings = QUICK | {"held_out_steps": 0}
     with pytest.raises(ConnectionError, match="saved every finished step"):
         kqjax.train(kqjax.configure(Flaky(fails_at), **settings), out=tmp_path / "a")
-    assert Folder(tmp_path / "a").load().state["step"].tolist() == [kept]
+    assert stored(tmp_path / "a")["step"].tolist() == [kept]
     kqjax.resume(tmp_path / "a", env=Flaky())
     kqjax.train(kqjax.configure(Flaky(), **settings), out=tmp_path / "b")
     assert_same_run(tmp_path / "a", tmp_path / "b")
@@ -94,10 +89,10 @@ def test_an_exception_in_a_worker_is_raised_after_saving(two_cores, monkeypatch,
     config = kqjax.configure(Flaky, env_params={"fails_at": 333}, **QUICK)
     with pytest.raises(ConnectionError):
         kqjax.train(config, seeds=3, out=tmp_path)
-    record = Folder(tmp_path).load()
-    assert (record.machine["devices"], record.state["step"].tolist()) == (2, [333, 333, 200])
+    assert kqjax.load_run(tmp_path).summary["machine"]["devices"] == 2
+    assert stored(tmp_path)["step"].tolist() == [333, 333, 200]
     monkeypatch.setenv("PLANT_MENDED", "1")
-    monkeypatch.setattr(process, "usable_cores", lambda: 1)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
     assert (
         kqjax.resume(tmp_path, env=Flaky).metrics["step"].tolist()
         == [[200, 400, 600, 800, 1000]] * 3
@@ -112,14 +107,7 @@ def test_a_workers_own_exception_and_warning_arrive_whole(two_cores, tmp_path):
     ):
         kqjax.train(kqjax.configure(Fragile, **QUICK), seeds=2, out=tmp_path)
     assert caught.value.code == 7
-    assert Folder(tmp_path).load().state["step"].tolist() == [333, 333]
-
-
-def test_an_exception_that_cannot_be_pickled_keeps_its_message():
-    error = Tripped(7, "the hall")
-    error.port = threading.Lock()
-    with pytest.raises(RuntimeError, match="Tripped: relay 7 tripped in the hall"):
-        remote.outcome(mock.Mock(side_effect=error)).open()
+    assert stored(tmp_path)["step"].tolist() == [333, 333]
 
 
 @pytest.mark.slow

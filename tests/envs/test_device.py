@@ -7,48 +7,10 @@ import pytest
 from flax import struct
 from gymnax.environments import environment, spaces
 from gymnax.wrappers import LegacyStepAPIWrapper, LogWrapper
-from probes import QUICK, Chain, assert_same_run
+from probes import QUICK, Chain, assert_same_run, walk
 
 import kqjax
 from benchmarks.support import yardsticks
-from kqjax.envs import device
-
-
-@pytest.mark.parametrize(
-    ("name", "start", "force"),
-    [
-        ("Pendulum-v1", (2.0, 0.5), lambda obs, rng: rng.uniform(-2, 2)),
-        ("Pendulum-v1", (3.0, 0.1), lambda obs, rng: 2 * np.sign(obs[2])),
-        ("MountainCarContinuous-v0", (-0.5, 0.0), lambda obs, rng: rng.uniform(-1, 1)),
-        ("MountainCarContinuous-v0", (-1.18, -0.05), lambda obs, rng: np.sign(obs[1])),
-    ],
-    ids=["pendulum", "top speed", "car", "wall and goal"],
-)
-def test_step_for_step_with_gymnasium(name, start, force):
-    task, theirs, rng = kqjax.configure(name).task, gymnasium.make(name), np.random.default_rng(0)
-    key, names = (
-        jax.random.key(0),
-        ("theta", "theta_dot") if "Pend" in name else ("position", "velocity"),
-    )
-    step = jax.jit(
-        lambda state, action: device.step(task, task.params, jax.random.split(key), state, action)
-    )
-    state = device.reset(task, task.params, key)[1]
-    obs, done = theirs.reset(seed=0)[0], False
-    theirs.unwrapped.state = np.array(start)
-    obs = np.array(start) if len(obs) == 2 else obs
-    while not done:
-        # From their state each time, or rounding would grow as it does in any chaotic system.
-        state = state.replace(**dict(zip(names, jnp.float32(theirs.unwrapped.state), strict=True)))
-        action = np.float32([force(obs, rng)])
-        state, ours = step(state, action)
-        obs, reward, terminated, truncated, _ = theirs.step(action)
-        np.testing.assert_allclose(ours.final_obs, obs, atol=2e-5)
-        np.testing.assert_allclose(ours.reward, reward, atol=1e-4)
-        assert (ours.terminated, ours.truncated) == (terminated, truncated)
-        done = terminated or truncated
-    assert state.time == 0
-    assert terminated == (start[0] == -1.18)
 
 
 def test_the_benchmarks_pendulum_is_gymnasiums():
@@ -61,38 +23,31 @@ def test_the_benchmarks_pendulum_is_gymnasiums():
         np.testing.assert_allclose(returns[i], total, rtol=1e-3)
 
 
-def test_a_wrapped_environment_is_stepped_through_its_wrapper():
+class Doubled(LogWrapper):
+    def step(self, *args):
+        obs, state, reward, *rest = super().step(*args)
+        return obs, state, 2 * reward, *rest
+
+
+@pytest.mark.parametrize(("wrapper", "reward"), [(Doubled, 2), (LegacyStepAPIWrapper, 1)])
+def test_a_wrapped_environment_is_stepped_through_its_wrapper(wrapper, reward):
     env, params = gymnax.make("CartPole-v1")
-    task = kqjax.configure((LogWrapper(env), params.replace(max_steps_in_episode=2))).task
-    key = jax.random.key(0)
-    _, state = device.reset(task, task.params, key)
-    for _ in range(2):
-        state, outcome = device.step(
-            task, task.params, jax.random.split(key), state, jnp.array([1.0, 0])
-        )
-    assert outcome.truncated
-    assert state.returned_episode_returns == 2
-    assert not np.allclose(outcome.obs, outcome.final_obs)
+    t = walk((wrapper(env), params.replace(max_steps_in_episode=2)), 4)
+    assert t.truncated.tolist() == [0, 1, 0, 1] and not t.terminal.any()
+    assert set(t.reward) == {reward}
+    assert np.allclose(t.obs[1], t.next_obs[0]) and not np.allclose(t.obs[2], t.next_obs[1])
 
 
 def test_training_starts_can_differ_from_evaluations():
-    task, keys = kqjax.configure("paper-16").task, jax.random.split(jax.random.key(0), 200)
-    train, test = (
-        jax.vmap(lambda k, p=p: device.reset(task, p, k)[0][0])(keys)
-        for p in (task.train_params, task.params)
-    )
-    assert train.max() > 0.3
-    assert -0.6 <= test.min() < test.max() <= -0.4
+    short = {"max_steps_in_episode": 1, "start_min": 0.5, "start_max": 0.55}
+    t = walk("MountainCarContinuous-v0", 20, train_env_params=short)
+    assert t.obs[:, 0].min() >= 0.5
+    config = kqjax.configure("paper-16", train_env_params=short)
+    idle = kqjax.init(config, jax.random.key(0)).policy
+    assert kqjax.evaluate(idle, config, episodes=3).max() <= 0, "it started at the goal"
 
 
-def test_the_five_value_step_of_old_gymnax():
-    env, params = gymnax.make("CartPole-v1")
-    task = kqjax.configure((LegacyStepAPIWrapper(env), params.replace(max_steps_in_episode=1))).task
-    key = jax.random.key(0)
-    state = device.reset(task, task.params, key)[1]
-    _, outcome = device.step(task, task.params, jax.random.split(key), state, jnp.array([1.0, 0]))
-    assert (outcome.terminated, outcome.truncated) == (False, True)
-
+def test_a_step_that_hides_how_an_episode_ends_is_named():
     class Merged(Chain):
         def step(self, key, state, action, params):
             return self.step_env(key, state, action, params)

@@ -6,10 +6,9 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from probes import QUICK, Homing, assert_same_run, final_miss
+from probes import QUICK, Homing, assert_same_run, final_miss, stored_steps
 
 import kqjax
-from kqjax.envs.host import HostEnv
 
 
 class Rebuilt(Homing, gymnasium.utils.EzPickle):
@@ -65,20 +64,17 @@ def test_factories_take_their_arguments(command, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-def test_a_vector_environment_gives_each_lanes_own_episodes(mode):
+def test_a_vector_environment_gives_each_lanes_own_episodes(mode, tmp_path):
     def lane(goal, length):
         return lambda: gymnasium.wrappers.TimeLimit(Homing(goal), length)
 
     vector = SyncVectorEnv([lane(0.0, 2), lane(5.0, 7)], autoreset_mode=mode)
-    task = kqjax.configure(vector).task
-    env, found = HostEnv(task, task.env, 0), set()
-    for episode in range(8):
-        x, length, over = env.start(episode)[0], 0, False
-        while not over:
-            outcome = env.move(np.float32([0.1]))
-            x, length, over = min(x + 0.04, 1), length + 1, outcome.truncated
-            np.testing.assert_allclose(outcome.final_obs, [x], atol=1e-5)
-        found.add((length, outcome.reward < -10))
+    quiet = {"num_envs": 1, "eval_episodes": 0, "held_out_steps": 0}
+    kqjax.train(kqjax.configure(vector, **QUICK | quiet), out=tmp_path)
+    t = stored_steps(tmp_path)
+    np.testing.assert_allclose(t.next_obs, np.clip(t.obs + 0.4 * t.action, -1, 1), atol=1e-5)
+    ends = np.flatnonzero(t.truncated)
+    found = set(zip(np.diff(ends, prepend=-1), t.reward[ends] < -10, strict=True))
     assert found == {(2, False), (7, True)}
 
 

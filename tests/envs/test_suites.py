@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from brax import envs
 from brax.envs.wrappers import training
-from probes import QUICK, assert_same_run
+from probes import QUICK, assert_same_run, walk
 
 import kqjax
-from kqjax.envs import device
 
 
 class Slider(envs.Env):
@@ -33,14 +32,6 @@ class Paid(envs.Wrapper):
         return state.replace(reward=state.reward + 10)
 
 
-def walk(task, action, steps):
-    def step(state, key):
-        return device.step(task, task.params, jax.random.split(key), state, jnp.array([action]))
-
-    obs, state = device.reset(task, task.params, jax.random.key(0))
-    return obs, jax.lax.scan(step, state, jax.random.split(jax.random.key(1), steps))[1]
-
-
 class Fragile(Slider):
     """Its physics blows up beyond 1.5, and ends the episode, as Playground's does."""
 
@@ -51,14 +42,14 @@ class Fragile(Slider):
 
 
 def test_physics_that_blows_up_ends_the_episode_and_not_the_seed():
-    _, seen = walk(kqjax.configure(Fragile()).task, 1.0, 20)
-    assert seen.terminated.sum() > 2
-    assert np.isfinite(seen.final_obs).all() and np.isfinite(seen.reward).all()
+    seen = walk(Fragile(), 20)
+    assert seen.terminal.sum() > 2
+    assert np.isfinite(seen.next_obs).all() and np.isfinite(seen.reward).all()
 
 
 def test_an_environments_products_are_at_full_precision():
-    task = kqjax.configure(Fragile()).task
-    text = jax.jit(lambda: walk(task, 1.0, 2)).lower().as_text()
+    config = kqjax.configure(Fragile(), rule="kq", steps=20, capacity=8)
+    text = jax.jit(lambda: kqjax.learn(config, jax.random.key(0))).lower().as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 
@@ -67,19 +58,19 @@ def test_training_wrappers_come_off_and_the_users_own_stay():
     wrapped = Paid(training.wrap(Slider(), episode_length=6, action_repeat=2))
     task = kqjax.configure(wrapped).task
     assert task.time_limit == 3 and isinstance(wrapped.env, training.AutoResetWrapper)
-    first, seen = walk(task, 0.1, 9)
-    before = np.vstack([first, seen.obs[:-1]])
-    np.testing.assert_allclose(seen.final_obs, before + 0.08, atol=1e-6)
-    assert seen.truncated.tolist() == [False, False, True] * 3 and not seen.terminated.any()
+    seen = walk(wrapped, 9, push=0.1)
+    before = seen.obs
+    np.testing.assert_allclose(seen.next_obs, before + 0.08, atol=1e-6)
+    assert seen.truncated.tolist() == [False, False, True] * 3 and not seen.terminal.any()
     assert len(np.unique(before[::3])) == 3, "each episode has a start of its own"
     paid = 22 - (before + 0.04) ** 2 - (before + 0.08) ** 2
     np.testing.assert_allclose(seen.reward, paid[:, 0], rtol=1e-6)
 
 
 def test_an_end_is_told_from_a_time_limit():
-    seen = walk(kqjax.configure(Slider()).task, 1.0, 12)[1]
-    assert seen.terminated.any() and not seen.truncated.any()
-    np.testing.assert_array_equal(seen.terminated, seen.final_obs[:, 0] > 1.5)
+    seen = walk(Slider(), 12)
+    assert seen.terminal.any() and not seen.truncated.any()
+    np.testing.assert_array_equal(seen.terminal, seen.next_obs[:, 0] > 1.5)
 
 
 def test_bad_names_and_backends_are_named():

@@ -1,4 +1,4 @@
-"""The actor-critic: its targets against a plain loop, and what it learns where that is known."""
+"""What the actor-critic learns, where that is known."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,6 @@ import pytest
 from probes import Chain, Target
 
 import kqjax
-from kqjax.learners.parts.windows import Windows
-from kqjax.learners.replay import Buffer
 
 SETTINGS = {"rule": "actor-critic", "steps": 3000, "discount": 0.5, "heads": 4, "eval_episodes": 0}
 CHAIN = Chain()
@@ -16,29 +14,6 @@ CHAIN = Chain()
 
 def learned(env, **more):
     return kqjax.learn(kqjax.configure(env, **SETTINGS | more), jax.random.key(0))[0]
-
-
-@pytest.mark.parametrize(("count", "added"), [(1, 25), (1, 100), (3, 100)])
-def test_a_window_sums_one_episodes_rewards(count, added):
-    rng, size, rows = np.random.default_rng(0), 40, np.zeros((40, 6))
-    obs, steps = rng.random(count), []
-    for t in range(added):
-        after, (dead, cut) = rng.random(), rng.random(2) < 0.12
-        steps.append((obs[t % count], after, rng.normal(), dead, cut))
-        rows[t % size] = obs[t % count], after, 0, steps[-1][2], 1 if dead else -int(cut), 0
-        obs[t % count] = rng.random() if dead or cut else after
-    buffer = Buffer(jnp.array(rows), jnp.int32(added), None, 1)
-    found = Windows.of(buffer, jnp.linspace(0, 0.999, 200), 4, count, 0.9)
-    firsts = [np.argmin([abs(x[0] - start) for x in steps]) for start in found.obs[:, 0]]
-    assert set(firsts) == set(range(max(added - size, 0), added))
-    for i, first in enumerate(firsts):
-        total, weight = 0, 1
-        for _, after, reward, dead, cut in steps[first::count][:4]:
-            total, weight, last = total + weight * reward, weight * 0.9 * ~dead, after
-            if dead or cut:
-                break
-        window = found.reward[i], found.discount[i], found.next_obs[i, 0]
-        np.testing.assert_allclose(window, (total, weight, last), atol=1e-5)
 
 
 @pytest.mark.parametrize(("ends", "values"), [(True, [0, 1]), (False, [1, 2])])

@@ -8,8 +8,6 @@ from gymnax.environments.classic_control.pendulum import Pendulum
 from probes import TESTS
 
 import kqjax
-from kqjax.learners.parts.admission import admit
-from kqjax.rkhs.expansion import novelty
 
 
 def trained(config, seed=0):
@@ -65,21 +63,6 @@ def test_a_sparse_fit_takes_atoms_from_all_its_new_steps():
     atoms, _ = literal.atoms(state.policy.expansion)
     is_atom = np.abs(points[:320, None] - atoms).max(axis=2).min(axis=1) < 1e-6
     assert is_atom[160:].reshape(10, 16).any(axis=1).all()
-
-
-def test_admission_covers_the_candidates_or_reports_a_full_dictionary():
-    points = jax.random.uniform(jax.random.key(0), (200, 2))
-    roomy = admit(kqjax.KernelExpansion.empty([0.2, 0.2], 100), points, 0.01, 100)
-    assert 20 < roomy.order < 100
-    assert novelty(roomy, points).max() <= 0.0101
-    assert roomy.overflows == 0
-
-    small = kqjax.KernelExpansion.empty([0.2, 0.2], 4).append(
-        5.0 + jnp.arange(8).reshape(4, 2), [3, 0.1, 2, 4]
-    )
-    small = admit(small, points, 0.01, 100)
-    assert (small.order, small.overflows) == (4, 1)
-    np.testing.assert_allclose(np.sort(small.weights), [0, 2, 3, 4], atol=1e-5)
 
 
 def test_compression_keeps_its_promise():

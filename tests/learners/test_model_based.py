@@ -5,7 +5,7 @@ import warnings
 import gymnasium
 import numpy as np
 import pytest
-from probes import Homing, assert_same_run, final_miss
+from probes import Homing, assert_same_run, final_miss, stored_steps
 
 import kqjax
 
@@ -135,14 +135,10 @@ def test_a_hidden_state_is_told_of_and_memory_brings_it_back(tmp_path):
         policy([[0.1], [0.2]])
 
 
-def test_memory_on_a_device_holds_the_last_change_and_action():
-    import jax
-
-    config = kqjax.configure(
-        "paper-16", memory=1, bandwidth=[1] * 6, replay="uniform", buffer_size=9
-    )
-    buffer = kqjax.advance(config, kqjax.init(config, jax.random.key(0)), 9)[0].agent.buffer
-    t = buffer.unpack(buffer.rows)
+def test_memory_on_a_device_holds_the_last_change_and_action(tmp_path):
+    small = {"steps": 9, "replay": "uniform", "eval_episodes": 0, "held_out_steps": 0}
+    kqjax.train(kqjax.configure("paper-16", memory=1, bandwidth=[1] * 6, **small), out=tmp_path)
+    t = stored_steps(tmp_path)
     np.testing.assert_allclose(t.next_obs[:, 2:4], (t.next_obs - t.obs)[:, :2], atol=1e-7)
     np.testing.assert_array_equal(t.next_obs[:, 4:], t.action)
     assert not t.obs[0, 2:].any()

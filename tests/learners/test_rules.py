@@ -1,69 +1,12 @@
 import jax
 import jax.numpy as jnp
-import literal
 import numpy as np
 import pytest
 from probes import RULES, Chain, Target
 
 import kqjax
-from kqjax.learners.replay import Transition
-from kqjax.training.step import noise
 
 CHAIN = Chain()
-
-
-@pytest.mark.parametrize(
-    ("rule", "batch"), [("kq", 1), ("semi-gradient", 1), ("hybrid", 1), ("hybrid", 3)]
-)
-def test_each_rule_matches_the_paper(float64, rule, batch):
-    config = kqjax.configure(
-        "paper-16",
-        rule=rule,
-        replay="uniform",
-        batch_size=batch,
-        averaging_rate=0.7,
-        regularizer=0.01,
-        step_size_decay=0.6,
-        averaging_rate_decay=0.3,
-        decay_steps=300,
-        parsimony=0.8,
-        value_min=-0.1,
-        value_max=0.4,
-        ascent_steps=0,
-    )
-    rng, shape = np.random.default_rng(0), (300, batch)
-    obs, next_obs = rng.uniform([-1.2, -0.07], [0.6, 0.07], (2, *shape, 2))
-    action, reward = rng.uniform(-1, 1, (*shape, 1)), rng.normal(0.3, 1, shape)
-    data = Transition(
-        obs,
-        action,
-        reward,
-        next_obs,
-        rng.random(shape) < 0.1,
-        rng.random(shape) < 0.5,
-        np.zeros(shape, bool),
-    )
-    state = kqjax.init(config, jax.random.key(0))
-    agent, draws = state.agent, noise(config.plan, state.key, 0).draws
-    agent = agent.replace(rewards=agent.rewards.including(data))
-    rule = config.plan.rule
-    learn = jax.jit(lambda *args: rule.catch_up(rule.learn(*args)[0]).replace(deferred=None))
-
-    batches = [Transition(*(x[t] for x in data)) for t in range(shape[0])]
-    expected = list(
-        literal.learn(config, batches, np.linspace(-1, 1, config.action_starts)[:, None])
-    )
-    for t, (_, weights) in enumerate(expected):
-        agent = learn(agent, batches[t], jnp.int32(t), draws)
-        assert agent.policy.order == len(weights), t
-    points, weights = expected[-1]
-    assert len(weights) > 10
-    assert (
-        literal.distance(
-            *literal.atoms(agent.policy.expansion), points, weights, np.array(config.bandwidth)
-        )
-        < 1e-5
-    )
 
 
 def learned(env=CHAIN, **settings):

@@ -2,8 +2,6 @@
 
 import contextlib
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,14 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kqjax
-from kqjax.logs.formula import DEEPEST, LONGEST, parse
 
+LONGEST, DEEPEST = 1000, 32
 VALUES = {"T": 2.0, "T (set) [°C]": -3.0, "a-b": 0.5, "a": 7.0, "min": 4.0, "3": 9.0}
 
 
 def value(text):
-    with np.errstate(all="ignore"):
-        return parse(text, list(VALUES))({k: np.float64(x) for k, x in VALUES.items()}, np)
+    frame = pd.DataFrame(VALUES | {"level": [1.0, 2, 3], "pump": [0.1, 0.5, 0.2]})
+    return kqjax.read_log(frame, observations=["level"], actions=["pump"], reward=text).rewards[0]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +62,7 @@ def test_meanings(text, expected):
 )
 def test_refusals(text, message):
     with pytest.raises(kqjax.InputError, match=message):
-        parse(text, list(VALUES))
+        value(text)
 
 
 def joined(parts):
@@ -86,7 +84,8 @@ LEAVES = st.floats(0, 1e6).map(lambda x: (repr(x), x)) | st.sampled_from(
 
 @given(st.recursive(LEAVES, joined, max_leaves=8))
 def test_any_tree_comes_back_from_its_text(pair):
-    np.testing.assert_array_equal(value(pair[0]), pair[1])
+    with contextlib.nullcontext() if np.isfinite(pair[1]) else pytest.raises(kqjax.InputError):
+        assert value(pair[0]) == pair[1]
 
 
 @settings(max_examples=400)
@@ -96,12 +95,7 @@ def test_any_tree_comes_back_from_its_text(pair):
 )
 def test_any_text_gives_a_number_or_a_message(text):
     with contextlib.suppress(kqjax.InputError):
-        assert np.asarray(value(text)).dtype == float
-
-
-def test_a_formula_has_a_gradient_below_zero_too():
-    formula = parse("(T - 1)^2", ["T"])
-    assert jax.grad(lambda x: formula({"T": x}, jnp))(-2.0) == -6
+        assert np.isfinite(value(text))
 
 
 FRAME = pd.DataFrame(

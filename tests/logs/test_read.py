@@ -11,7 +11,6 @@ import pytest
 from minari.data_collector import EpisodeBuffer
 
 import kqjax
-from kqjax.logs import log as logs
 
 CLEAN = """\
 time,run,Angle [°],force (N),score,fell
@@ -130,10 +129,9 @@ def test_a_gap_joins_no_rows_and_is_counted(read, change, names, lost, cause):
     assert cause in str(log)
 
 
-def test_a_log_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(logs, "MOST_ROWS", 100)
-    with pytest.raises(kqjax.InputError, match="The limit is 100 rows"):
-        read(CLEAN + "1,1,1,1,1,0\n" * 500)
+def test_a_log_past_the_limit_is_refused(read):
+    with pytest.raises(kqjax.InputError, match="The limit is 5,000,000 rows"):
+        read(CLEAN + "1,1,1,1,1,0\n" * 5_001_000)
 
 
 D4RL = {

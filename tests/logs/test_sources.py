@@ -143,22 +143,12 @@ def test_modes_with_a_gap_are_told_of(frame):
 
 
 def test_fit_lists_the_columns_and_a_command_that_reads_them(frame, command, tmp_path):
-    import shlex
-
-    from kqjax.cli.arguments import parser
-
     titled = frame.drop(columns=["r", "after"]).rename(columns={"x": "x [m]", "u": "Valve"})
     (tmp_path / "a.csv").write_text("Rig 7\n\n" + titled.to_csv(index=False))
     out = command("fit", "a.csv")[0]
     assert "x [m]" in out and f"{frame.x.max():.4g}" in out
-    args = parser().parse_args(shlex.split(out.splitlines()[-1])[1:])
-    assert (args.observations, args.actions, args.episode, args.time) == (
-        ["x [m]"],
-        ["Valve"],
-        "run",
-        "t",
-    )
-    assert args.track[0].startswith("x [m]=")
+    flags = "--time t --episode run --actions Valve --observations 'x [m]' --track 'x [m]="
+    assert out.splitlines()[-1].startswith(f"kqjax fit a.csv {flags}")
 
 
 def test_a_log_does_not_change_with_the_arrays_that_it_was_read_from():

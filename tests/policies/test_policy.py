@@ -8,7 +8,6 @@ from probes import TESTS
 
 import kqjax
 from kqjax import plots
-from kqjax.envs.spaces import Numbers
 
 FIXTURES = TESTS / "fixtures" / "format-1"
 OBS = np.array([[1.0, 0, 0], [0, 1, 2], [-1, 0, -1]])
@@ -121,11 +120,7 @@ def test_a_rollout_is_animated(policy, tmp_path):
 
 def test_a_name_with_the_signs_of_tex_is_drawn_as_text(tmp_path):
     name = r"$Q \ % #$"
-    policy = controllers.random_policy(
-        "actor",
-        Numbers.box(np.zeros(2), np.ones(2), (name, "$x")),
-        Numbers.box(np.zeros(1), np.ones(1), (name,)),
-    )
+    policy = controllers.named(controllers.of_spaces("actor", "one"), (name, "$x", "y"), (name,))
     figure = plots.maps(policy, axes=(0, 1))
     figure.savefig(tmp_path / "maps.png")
     assert "Q" in figure.axes[0].get_xlabel()

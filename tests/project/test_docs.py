@@ -1,6 +1,7 @@
 """The code in the README, the manual and the docstrings runs, and the manual is complete."""
 
 import doctest
+import inspect
 import re
 import shlex
 
@@ -12,12 +13,6 @@ from probes import TESTS
 import kqjax
 from benchmarks.support import yardsticks
 from kqjax import cli
-from kqjax.config import configure
-from kqjax.config.config import known_specs
-from kqjax.envs import lookup
-from kqjax.logs import read
-from kqjax.rkhs import expansion, komp
-from kqjax.runs import train
 
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -98,19 +93,20 @@ def test_the_example_config(tmp_path):
     assert kqjax.configure("a.toml").task.params.g == 9.81
 
 
-@pytest.mark.parametrize("module", [configure, expansion, komp, read, train])
-def test_docstrings(module):
-    result = doctest.testmod(module)
+@pytest.mark.parametrize(
+    "name", ["configure", "KernelExpansion", "komp", "read_log", "train", "Plant"]
+)
+def test_docstrings(name):
+    result = doctest.testmod(inspect.getmodule(getattr(kqjax, name)))
     assert result.attempted > 0
     assert result.failed == 0
 
 
 def test_everything_public_is_documented():
-    assert [
-        name
-        for name in [*known_specs(), *lookup.KEYS]
-        if f"`{name}`" not in text("docs/settings.md")
-    ] == []
+    config = kqjax.configure("Pendulum-v1", track={0: 1})
+    settings = {*vars(config), *config.task.description} - {"task", "chosen", "varied"}
+    assert len(settings) > 50
+    assert [name for name in settings if f"`{name}`" not in text("docs/settings.md")] == []
     assert [
         name for name in kqjax.__all__ if not re.search(rf"[`.]{name}\b", text("docs/api.md"))
     ] == []

@@ -1,20 +1,18 @@
-"""A new rule or kernel needs public names only. A new source of environments needs one line."""
+"""A new rule or kernel needs public names only."""
 
+import re
 import subprocess
 import sys
 
-import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from plug_ins import Averaging, Cauchy, Radial
-from probes import TESTS, Homing, assert_same_run
+from probes import TESTS, assert_same_run
 
 import kqjax
 from kqjax import plots
-from kqjax.envs import lookup
-from kqjax.envs.sources import SOURCES, gymnasium_env
 
 
 def trained_in_two_parts(config, folder):
@@ -64,16 +62,6 @@ def test_a_new_kernel(tmp_path):
         kqjax.save_policy(policy.guarded(fallback=[0, 0]), tmp_path / "p.c")
 
 
-def test_a_new_source(monkeypatch):
-    def adapt(thing, origin):
-        if isinstance(thing, float):
-            return gymnasium_env.adapt(gymnasium.wrappers.TimeLimit(Homing(thing), 7), origin)
-
-    monkeypatch.setattr(lookup, "SOURCES", [*SOURCES, adapt])
-    task = kqjax.configure(0.5).task
-    assert (task.env.unwrapped.goal, task.time_limit) == (0.5, 7)
-
-
 def test_packages_stay_small():
     for package in (TESTS.parent / "kqjax").rglob("__init__.py"):
         assert len(list(package.parent.glob("[!_]*.py"))) <= 12, package.parent
@@ -82,3 +70,10 @@ def test_packages_stay_small():
 def test_help_and_presets_do_not_import_jax():
     code = "import sys, kqjax.cli; kqjax.cli.main(['presets']); sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_only_the_tests_of_parts_import_what_is_internal():
+    """Those set a part beside a plain version. ``controllers`` makes policies of every kind."""
+    files = [x for x in TESTS.rglob("*.py") if re.search(r"(?m)^ *from kqjax\.", x.read_text())]
+    others = [x.name for x in files if not x.stem.endswith("_parts") and x.parent.name != "rkhs"]
+    assert others == ["controllers.py"]

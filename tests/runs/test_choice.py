@@ -2,19 +2,9 @@
 
 import numpy as np
 import pytest
-from probes import Homing, assert_same_run, final_miss
+from probes import Homing, assert_same_run, final_miss, stored
 
 import kqjax
-from kqjax.runs.choice import model_error
-from kqjax.storage.folder import Folder
-
-
-def test_smooth_or_noisy_moves_count_as_known_and_contacts_do_not():
-    rng = np.random.default_rng(0)
-    x, noise = rng.uniform(-1, 1, (2, 1000, 4))
-    assert model_error(x, np.sin(2 * x)) < 0.02
-    assert model_error(x, np.sin(2 * x) + noise) < 0.02
-    assert model_error(x, np.sin(2 * x) + 5 * (np.abs(np.sin(9 * x)) > 0.99)) > 0.2
 
 
 class Knocked(Homing):
@@ -41,12 +31,12 @@ def test_a_good_model_takes_over_with_the_steps_so_far_wherever_the_run_stopped(
     settings = {"steps": 600, "sweeps": 8, "eval_every": 200, "eval_episodes": 5, "capacity": 32}
     config = kqjax.configure(env, **settings)
     kqjax.train(config, out=tmp_path / "a", callback=lambda row: True)
-    warmup = Folder(tmp_path / "a").load().state["agent.buffer.rows"][0, :200]
+    warmup = stored(tmp_path / "a")["agent.buffer.rows"][0, :200]
     run = kqjax.resume(tmp_path / "a", env=env)
     kqjax.train(config, out=tmp_path / "b")
     assert_same_run(tmp_path / "a", tmp_path / "b")
     assert "chose the model-based rule" in run.summary["choice"]
-    rows = Folder(tmp_path / "a").load().state["agent.buffer.rows"]
+    rows = stored(tmp_path / "a")["agent.buffer.rows"]
     np.testing.assert_array_equal(rows[0, :200], warmup)
     if env is Homing:
         assert final_miss(run.policy(), Homing()) < 0.02

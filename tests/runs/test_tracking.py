@@ -7,21 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.spaces import Box
+from probes import rewrite
 
 import kqjax
 from benchmarks.support import boards
 from benchmarks.tasks.loops import LOOPS
-from kqjax.envs.memory import Memory
-from kqjax.offline import law, plant, segments, structure
-from kqjax.offline.structure import Fixed
-from kqjax.runs.report import summary
-from kqjax.storage.folder import Folder
 
-SERVO, EXCHANGER = LOOPS["servo"], LOOPS["exchanger"]
-
-
-def logged(loop, strength=0.5):
-    return loop.play(loop.pi(strength), loop.set_points(3000, 0), 0)
+SERVO = LOOPS["servo"]
 
 
 def assert_holds(loop, policy):
@@ -48,28 +40,14 @@ def test_a_run_gives_a_controller_that_holds_and_keeps_it(tmp_path):
         x.reset(action=[3.0])
         assert x([0.2, 0, 1]) == pytest.approx(3)
     assert opened([0.3, 0, 1]) == policy([0.3, 0, 1])
-    record = Folder(tmp_path).load()
-    record.loops[0]["eval_return"], record.latest["constant_return"] = 0.0, np.ones(1)
-    assert summary.troubles(record, 0)[0].is_grave, "a return of 0 was taken for none"
+    rewrite(tmp_path, lambda record, arrays: record["loops"][0].update(eval_return=-1e9))
+    assert "no better" in kqjax.load_run(tmp_path).summary["warnings"][0]
 
+    def earns_nothing(record, arrays):
+        record["loops"][0]["eval_return"], arrays["latest/constant_return"] = 0.0, np.ones(1)
 
-def test_a_dead_time_is_found_in_a_closed_loop_without_dither():
-    log = EXCHANGER.read(logged(EXCHANGER))
-    steps = segments.of_log(log, 5000)
-    assert structure.choose(log.task, steps, [1], Fixed(None, None, None)).memory.past_actions >= 5
-    seen = segments.remembered(steps, Memory(log.task.observations, log.task.actions, 1, 8))
-    assert seen.without().row.min() == 8, "a guessed past is fitted"
-
-
-def test_the_verdicts_rows_choose_no_structure():
-    log = SERVO.read(logged(SERVO))
-    steps, fixed = segments.of_log(log, 5000), Fixed(None, None, None)
-    inside = np.convolve(steps.fold == segments.FOR_THE_VERDICT, np.ones(41), "same") == 41
-    spoiled = steps._replace(action=np.where(inside[:, None], -steps.action, steps.action))
-    assert inside.sum() > 300
-    assert structure.choose(log.task, steps, [2], fixed) == structure.choose(
-        log.task, spoiled, [2], fixed
-    )
+    rewrite(tmp_path, earns_nothing)
+    assert "no better" in kqjax.load_run(tmp_path).summary["warnings"][0], "0 was taken for none"
 
 
 @pytest.mark.slow
@@ -94,17 +72,6 @@ def test_a_drifting_room_does_not_spoil_a_step_test(tmp_path):
         found = boards.run(board, policy, flat, tmp_path)
         controllers.assert_agree(found[:2], controllers.by_python(policy, flat))
         assert found.faults.sum() == 2 and found.actions[40] == 0
-
-
-def test_a_copy_of_a_pi_has_its_integral():
-    log = EXCHANGER.read(logged(EXCHANGER))
-    steps, setting = segments.of_log(log, 5000), plant.Setting.of(log.task, None, log.goal)
-    like = controllers.random_policy("actor", log.task.observations, log.task.actions)
-    like = law.blank(like, setting, steps)
-    found, explained = law.copied(like, setting, steps)
-    assert explained > 0.999
-    np.testing.assert_allclose(50 * found.slopes, [[-0.98, 0.98]], rtol=1e-3)
-    np.testing.assert_allclose(np.exp(found.log_rate), 2 / 33, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ import safetensors.numpy
 from probes import TESTS, Chain, HostChain, assert_same_run
 
 import kqjax
-from kqjax.storage import checkpoint, files
 
 FIXTURES = TESTS / "fixtures" / "format-1"
 CONFIG = kqjax.configure("paper-16", steps=2000, eval_every=500, eval_episodes=2)
@@ -76,7 +75,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(folder, monkeypatch):
         os.ftruncate(descriptor, 100)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(files.os, "fsync", no_space)
+    monkeypatch.setattr(os, "fsync", no_space)
     with pytest.raises(OSError, match="No space left"):
         kqjax.resume(folder, steps=3000)
     assert (folder / "checkpoint.safetensors").read_bytes() == before
@@ -110,9 +109,7 @@ def test_a_damaged_checkpoint(folder, damage):
 
 
 def test_newer_formats(tmp_path):
-    safetensors.numpy.save_file(
-        {}, tmp_path / "checkpoint.safetensors", {"format": str(checkpoint.FORMAT + 1)}
-    )
+    safetensors.numpy.save_file({}, tmp_path / "checkpoint.safetensors", {"format": "99"})
     np.savez(tmp_path / "policy.npz", format=99)
     for path in (tmp_path, tmp_path / "policy.npz"):
         with pytest.raises(kqjax.InputError, match="Upgrade kqjax"):

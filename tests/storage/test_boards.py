@@ -5,12 +5,11 @@ import re
 import controllers
 import numpy as np
 import pytest
+from gymnasium.spaces import Box
 from probes import TESTS
 
 import kqjax
 from benchmarks.support import boards
-from kqjax.envs.spaces import Numbers
-from kqjax.storage.export import footprint, tables_of
 
 pytestmark = pytest.mark.slow
 
@@ -21,6 +20,13 @@ CASES += [("actor", "one", memory) for memory in controllers.MEMORIES]
 @pytest.fixture(params=boards.BOARDS)
 def board(request):
     return present(request.param)
+
+
+def stated(policy, folder):
+    """The bytes of flash, of tables and of stack, as the header gives them."""
+    kqjax.save_policy(policy, folder / "stated.c")
+    words = r"(\d+) bytes of flash, of which (\d+) are tables;.* (\d+) of stack"
+    return [*map(int, re.search(words, (folder / "stated.h").read_text()).groups())]
 
 
 def present(name):
@@ -41,9 +47,8 @@ def test_it_agrees_with_python_and_needs_no_more_than_it_states(
         flat[[15, 30, 45], -1] = np.nan, -np.inf, 1e20
     found = boards.run(board, policy, flat, tmp_path)
     controllers.assert_agree(found[:2], controllers.by_python(policy, flat))
-    stated = footprint(tables_of(policy))
-    assert stated.tables / 2 < found.flash <= stated.flash
-    assert 0 < found.stack <= stated.stack
+    flash, tables, stack = stated(policy, tmp_path)
+    assert tables / 2 < found.flash <= flash and 0 < found.stack <= stack
     assert found.ram == 0
     assert not re.search(r"__aeabi_(d|f2d)", found.symbols), "it computes in double"
 
@@ -78,7 +83,7 @@ def test_max_bytes_is_kept_to_on_the_board(board, command, tmp_path):
     assert "bytes of flash" in command("export", "p.npz", "p.c", "--max-bytes", 5600)[0]
     command("export", "p.npz", "small.npz", "--max-bytes", 5600)
     policy = kqjax.load_policy("small.npz")
-    assert 5600 - 16 < footprint(tables_of(policy)).flash <= 5600
+    assert 5600 - 16 < stated(policy, tmp_path)[0] <= 5600
     assert boards.run(board, policy, controllers.readings(policy, 1), tmp_path).flash <= 5600
 
 
@@ -86,8 +91,8 @@ def test_max_bytes_is_kept_to_on_the_board(board, command, tmp_path):
 def test_the_example_sketch_links(memory, tmp_path):
     """Against stand-ins for the few Arduino functions that it calls."""
     present("ATmega328P")
-    box = Numbers.box(np.zeros(2), np.full(2, 100.0)), Numbers.box(np.zeros(1), np.full(1, 100.0))
-    policy = controllers.random_policy("actor", *box, memory=memory)
+    box = Box(0, 100, (2,)), Box(0, 100, (1,))
+    policy = controllers.of_boxes("actor", *box, memory=memory)
     policy = policy.replace(provenance=policy.provenance._replace(sample_time=2.0))
     kqjax.save_policy(policy, tmp_path / "controller.c")
     (tmp_path / "sketch.cpp").write_text(

@@ -18,9 +18,6 @@ from hypothesis.extra.numpy import arrays
 from probes import TESTS
 
 import kqjax
-from kqjax.envs.read_spaces import read_spaces
-from kqjax.envs.spaces import Numbers, first_numbers
-from kqjax.policies.guards import Guard
 
 RUNNERS = [onnx_runner, c_runner]
 needs_cc = pytest.mark.skipif(not shutil.which("c++"), reason="needs C and C++ compilers")
@@ -78,9 +75,10 @@ def test_any_float32_gives_a_sound_action_and_the_same_faults(kind, name, flat):
     assert (
         faults[~(np.abs(flat) < 1e4).all(1)].all() and not faults[(np.abs(flat) < 60).all(1)].any()
     )
-    first, domain = first_numbers(policy.actions), policy.actions.domain
+    space = SPACES[name][1]
+    low, high = (2, 5) if name == "discrete" else (space.low, space.high)
     for actions, flags in [(expected, faults), *(run(flat) for run in runners)]:
-        assert np.all((actions >= first + domain.least) & (actions <= first + domain.greatest))
+        assert np.all((actions >= low) & (actions <= high))
         np.testing.assert_array_equal(flags, faults)
         assert np.all(actions[faults] == (2 if name == "discrete" else 0))
 
@@ -127,7 +125,7 @@ def test_the_users_own_limits_and_fallback(command, tmp_path):
 def test_several_controllers_live_in_one_cpp_program(tmp_path):
     names = ('a */ "b"', "θ [°]\n#error", "??/\\")
     left = controllers.of_spaces("gaussian", "one")
-    left = left.replace(observations=Numbers.unbounded((3,), names))
+    left = controllers.named(left, names)
     right = controllers.of_spaces("actor", "one", memory=MEMORIES["history"])
     kqjax.save_policy(left, tmp_path / "left.c", name="left")
     kqjax.save_policy(right, tmp_path / "right.c", name="right")
@@ -170,7 +168,7 @@ def test_a_space_contains_every_action(kind, dtype, x64, tmp_path):
     box = spaces.Box(np.array([-0.1], dtype), np.array([0.1], dtype), dtype=dtype)
     obs = np.random.default_rng(0).uniform(-1, 1, (200, 3)).astype("f")
     with jax.enable_x64(x64):
-        policy = controllers.random_policy(kind, *read_spaces("test", BOX, box, 1.0))
+        policy = controllers.of_boxes(kind, BOX, box)
         found = [np.asarray(policy(obs)), np.asarray(jax.jit(policy.__call__)(obs))]
         if dtype != np.float16:  # exports give float32
             found += [runner(policy, tmp_path)(obs)[0] for runner in RUNNERS]
@@ -184,7 +182,7 @@ def test_trained_policies_with_any_names(version, tmp_path):
     policy = kqjax.load_policy(TESTS / f"fixtures/format-{version}/policy.npz")
     names = ("a */ int broken(", "θ [°]\n#error", "??/\\")
     angle, speed = np.random.default_rng(0).uniform(-3, 3, (2, 1000))
-    named = policy.replace(observations=Numbers.unbounded((3,), names)).guarded(fallback=[0])
+    named = controllers.named(policy, names).guarded(fallback=[0])
     flat = np.c_[np.cos(angle), np.sin(angle), speed].astype("f")
     for runner in RUNNERS:
         assert_agree(runner(named, tmp_path)(flat), by_python(named, flat))
@@ -194,8 +192,8 @@ def test_trained_policies_with_any_names(version, tmp_path):
 def test_an_export_needs_a_fallback_where_zero_may_be_half_power(suffix, tmp_path):
     def heater(off):
         box = spaces.Box(off, 1, (1,))
-        policy = controllers.random_policy("actor", *read_spaces("test", BOX, box, 1.0))
-        return policy.replace(guard=Guard())
+        policy = controllers.of_boxes("actor", BOX, box)
+        return controllers.without_a_fallback(policy)
 
     path = tmp_path / f"p{suffix}"
     with pytest.raises(kqjax.InputError, match="which action is safe"):
@@ -244,7 +242,7 @@ def test_agreement_with_integral_action(memory, tmp_path):
 def test_an_unsafe_export_takes_an_explicit_word(suffix, tmp_path):
     path, policy = tmp_path / f"p.{suffix}", controllers.of_spaces("actor", "one")
     with pytest.raises(kqjax.InputError, match="which action is safe"):
-        kqjax.save_policy(policy.replace(guard=Guard()), path, force=True)
+        kqjax.save_policy(controllers.without_a_fallback(policy), path, force=True)
     untried = kqjax.load_policy(TESTS / "fixtures/format-2/fit")
     untried = untried.guarded(fallback=list(untried.actions.domain.least))
     with pytest.raises(kqjax.InputError, match=r"may do harm.*no verdict"):

@@ -2,12 +2,12 @@ import errno
 import os
 import shutil
 import stat
+import time
 
 import pytest
 from probes import TESTS
 
 import kqjax
-from kqjax.storage import files
 
 
 @pytest.fixture
@@ -22,8 +22,8 @@ def held_open(monkeypatch):
             raise PermissionError(errno.EACCES, "Access is denied")
         replace(source, target)
 
-    monkeypatch.setattr(files.os, "replace", refusing)
-    monkeypatch.setattr(files.time, "sleep", lambda _: None)
+    monkeypatch.setattr(os, "replace", refusing)
+    monkeypatch.setattr(time, "sleep", lambda _: None)
     return refusals
 
 
@@ -50,6 +50,6 @@ def test_a_folder_is_synced_after_a_rename(monkeypatch, tmp_path):
     def note(descriptor):
         synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), (tmp_path / "a").exists()))
 
-    monkeypatch.setattr(files.os, "fsync", note)
-    files.write_atomically(tmp_path / "a", b"1")
+    monkeypatch.setattr(os, "fsync", note)
+    kqjax.save_policy(kqjax.load_policy(TESTS / "fixtures/format-4/policy.npz"), tmp_path / "a")
     assert synced == [(False, False), (True, True)]

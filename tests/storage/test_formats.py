@@ -4,15 +4,11 @@ import json
 import re
 import shutil
 
-import literal
 import numpy as np
 import pytest
-import safetensors.numpy
-from probes import TESTS
+from probes import TESTS, rewrite, stored
 
 import kqjax
-from kqjax.storage import checkpoint
-from kqjax.storage.folder import CHECKPOINT, Folder
 
 FIXTURES = TESTS / "fixtures"
 RUNS = [
@@ -57,42 +53,22 @@ def test_runs_open_and_go_on(name, tmp_path):
     if name.endswith(("learned-metric", "value-gradient")) or name.startswith("format-3"):
         assert new.summary["rule"] == ("model-based" if "format-3" in name else "actor-critic")
         assert_as_stored(kqjax.load_policy(folder / f"until-step-{old.summary['step']}"), name)
-        before, after = (Folder(x).load().state for x in (FIXTURES / name, folder))
+        before, after = (stored(x) for x in (FIXTURES / name, folder))
         assert after["agent.buffer.added"] == 2 * before["agent.buffer.added"]
         if old.config.buffer_size is None:  # or else the new steps have filled its ring
-            kept = np.s_[:, : old.summary["step"]]
+            kept = np.s_[:, : old.summary["step"], :-2]  # older buffers lack their truncations
             np.testing.assert_array_equal(*(x["agent.buffer.rows"][kept] for x in (before, after)))
 
 
 @pytest.mark.filterwarnings("ignore::kqjax.TrainingWarning")
 def test_a_run_that_had_left_its_model_goes_on_under_the_actor_critic(tmp_path):
-    path = shutil.copytree(FIXTURES / "format-3/handover", tmp_path / "run") / CHECKPOINT
-    with safetensors.safe_open(path, "np") as file:
-        header, arrays = file.metadata(), safetensors.numpy.load_file(path)
-    arrays["state/agent.own.handed_over_at"] += 300
-    header["crc32"] = checkpoint._checksum(header["record"], arrays)
-    safetensors.numpy.save_file(arrays, path, header)
-    run = kqjax.resume(path.parent, steps=600)
+    def hand_over(record, arrays):
+        arrays["state/agent.own.handed_over_at"] += 300
+
+    rewrite(folder := shutil.copytree(FIXTURES / "format-3/handover", tmp_path / "run"), hand_over)
+    run = kqjax.resume(folder, steps=600)
     assert (run.summary["rule"], run.summary["step"]) == ("actor-critic", 600)
-    assert_as_stored(kqjax.load_policy(path.parent / "until-step-400"), "format-3/handover")
-
-
-def test_an_old_buffer_gets_the_ends_of_its_episodes():
-    record = Folder(FIXTURES / "format-3/model-based").load()
-    assert record.settings["env"] == "Pendulum-v1"
-    assert np.flatnonzero(record.state["agent.buffer.rows"][0, :, -2] < 0).tolist() == [199]
-
-
-def test_an_old_root_becomes_triangular_and_stays_the_root_of_its_atoms():
-    state = Folder(FIXTURES / "format-1/prioritized").load().state
-    f = {name.rpartition(".")[2]: x[0] for name, x in state.items() if "expansion" in name}
-    order = f["order"]
-    atoms, root = f["centers"].T[:order], f["root"][:order, :order]
-    assert order > 5
-    assert f["live"][:order].all()
-    assert not np.triu(f["root"], 1).any()
-    gram = literal.gram(atoms, atoms, f["bandwidth"])
-    np.testing.assert_allclose(root @ gram @ root.T, np.eye(order), atol=0.01)
+    assert_as_stored(kqjax.load_policy(folder / "until-step-400"), "format-3/handover")
 
 
 @pytest.mark.parametrize(

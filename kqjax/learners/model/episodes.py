@@ -25,13 +25,14 @@ class Episodes(NamedTuple):
 
 
 @jax.jit
-def _step(world: World, state: State, action: Array) -> tuple[State, Array, Array, Array]:
+def _step(
+    world: World, noise: Array, state: State, action: Array
+) -> tuple[State, Array, Array, Array]:
     """The next state, the reward, the chance to last, and the leverage."""
     model, t, near = world.model, world.rows.steps, state.row
     after, variance = world.step(state, action, jnp.zeros(()))
     samples = model.step(state.obs, action, state.history)[1] * jnp.sqrt(model.dynamics.leverage)
-    noise = jnp.std(world.residuals, axis=0, where=world.rows.has_next_state[:, None])
-    errors = jnp.einsum("iji->ij", samples[1:])[..., None] * jnp.nan_to_num(noise)
+    errors = jnp.einsum("iji->ij", samples[1:])[..., None] * noise
     obs = jnp.clip(after.obs.at[1:].add(errors), model.states.low, model.states.high)
     misfit = t.reward[near] - model.lasting_reward(t.obs[near], t.action[near], t.next_obs[near])
     reward = model.lasting_reward(state.obs, action, obs) + misfit * ~t.terminal[near]
@@ -59,6 +60,7 @@ def run(
     (domain, actions), rng, rows = domains, np.random.default_rng(0), world.rows
     t, (middle, half), shape = rows.steps, actions.unit_scale, (1 + SAMPLES, len(starts))
     known = np.flatnonzero(rows.has_next_state if rows.has_next_state.any() else rows.filled)
+    noise = world.residuals[known].std(axis=0)
     scaling = np.asarray(world.model.dynamics.network.transform)[: domain.width + actions.width]
     logged, count = KDTree(np.c_[t.obs, t.action][known] @ scaling), min(_NEIGHBOURS, len(known))
 
@@ -73,7 +75,7 @@ def run(
         near = logged.query(np.c_[obs, action] @ scaling, [*range(1, count + 1)], eps=1)[1]
         near = np.take_along_axis(near, rng.integers(count, size=(*shape, 1)), -1)[..., 0]
         state = State(obs, history, known[near])  # type: ignore[arg-type]
-        after, reward, lasts, leverage = jax.device_get(_step(world, state, action))
+        after, reward, lasts, leverage = jax.device_get(_step(world, noise, state, action))
         steps_left[running & (steps_left == 0) & (leverage > _MOST_LEVERAGE)] = horizon - step
         returns += discount**step * running * reward
         covered = np.where(steps_left == 0, returns, covered)

@@ -200,8 +200,6 @@ def test_repeated_actions_take_the_residuals_of_their_steps_and_end_with_their_e
         assert slow.linked[row] == goes_on
 
 
-
-
 def test_imagined_states_keep_to_circles_and_rests():
     angle, free = np.random.default_rng(0).uniform(-1, 1, (2, 401))
     force = 8.0 * (np.arange(401) % 20 == 7)

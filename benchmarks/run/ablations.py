@@ -67,6 +67,7 @@ PARTS = {
         f"{_IMAGINED}actor.inverse_fisher", _identity, ("Pendulum-v1", "motor")
     ),
     "Adam on the weights": Part(f"{_IMAGINED}actor._WEIGHT_RATE", 0.0, (_CSTR, _CART)),
+    "smoothness": Part(f"{_IMAGINED}iteration._SMOOTHNESS", 0.0, (_CSTR, _BOILER)),
     "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _CSTR)),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
     "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),

@@ -24,6 +24,7 @@ _WHITENING_FLOOR = 0.1  # added to each variance, so that readings which move to
 _ACTOR_RADIUS = 1.5  # of the states, in the actor's first metric: each sees a few atoms
 _LONG = 2  # a gradient is shortened once it is about this many times the usual
 _OWN_SHARE = 0.7  # in that, of its own square, beside its rollout's: a cliff lengthens them all
+_SMOOTHNESS = 0.3  # the pull of each action toward its neighbours, which spares the actuators
 _FROM_THE_START = 0.2  # of the rollouts: few stored steps begin an episode, and all tests do
 _CHOICE_NOISE = 3  # times the smoothing, on the scores of choices, whose gaps are that much wider
 
@@ -108,12 +109,15 @@ def iterate(
 
 
 def _wanted(seen: Returns, objective: Objective, domain: Domain) -> Array:
-    """Where to move each output: up its own step's λ-return."""
+    """Where to move each output: up its own step's λ-return, and toward its neighbours."""
     decay = (objective.discount * objective.trace_decay) ** np.arange(STEPS)
     gradients = _shortened(seen.gradients / jnp.maximum(decay, 1e-6)[:, None, None])
     # With no critic, a rollout's last steps see too little of what they lead to.
     sight = jnp.where(objective.is_short, np.linspace(2, 0, STEPS).clip(max=1), 1)
-    return actors.within_limits(sight[:, None, None] * gradients, seen.path.notes, domain)
+    outputs = seen.path.notes
+    bends = jnp.diff(jnp.diff(jnp.clip(outputs, -1, 1), axis=0), axis=0, prepend=0, append=0)
+    wanted = sight[:, None, None] * gradients + _SMOOTHNESS * bends * ~domain.hot
+    return actors.within_limits(wanted, outputs, domain)
 
 
 def _shortened(gradients: Array) -> Array:

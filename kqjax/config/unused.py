@@ -9,6 +9,10 @@ from kqjax.core.errors import TrainingWarning
 from kqjax.envs.task import Task
 from kqjax.learners import AUTO, RULES
 
+# Steps. Such a run mostly gets the model-based rule, whose held actions reach more states in a
+# brief warm-up. A longer one may get the actor-critic, to which they teach a poor gait.
+_SHORT_RUN = 10_000
+
 
 def reasons(config: Config) -> dict[str, str]:
     """Each setting that has no effect under ``config``, and why."""
@@ -29,8 +33,11 @@ def not_default(config: Config, given: dict[str, Any]) -> list[str]:
 def defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
     """Those that follow from the task, and from ``given``, which has ``rule`` and ``steps``."""
     found = RULES.find(given["rule"]).defaults(task, given)
-    if given["rule"] == AUTO:  # so that the metrics' steps do not depend on the choice
-        found["eval_every"] = RULES["model-based"].defaults(task, given)["eval_every"]
+    if given["rule"] == AUTO:
+        other = RULES["model-based"].defaults(task, given)
+        found["eval_every"] = other["eval_every"]  # so that the choice does not move the metrics
+        if given["steps"] <= _SHORT_RUN:
+            found["explore_hold"] = other["explore_hold"]
     return found
 
 

@@ -170,3 +170,7 @@ def test_a_stored_file_whose_settings_chose_its_rule_still_opens(tmp_path):
     with pytest.warns(kqjax.TrainingWarning, match="caution.*no effect"):
         config = kqjax.configure(path)
     assert (config.rule, config.discount) == ("auto", 0.9)
+
+
+def test_only_a_short_run_without_a_rule_holds_its_random_actions():
+    assert [kqjax.configure("Pendulum-v1", steps=n).explore_hold for n in (1000, 30_000)] == [8, 1]

@@ -38,7 +38,10 @@ def around_atoms(policy: Policy, count: int) -> np.ndarray:
     """Observations between each atom and its near neighbours: where the policy has been."""
     domain, rng = policy.observations.domain, np.random.default_rng(0)
     obs = policy.sites().astype(policy.seen.dtype)
-    near = np.argsort(distances(policy.transform(), obs, obs), axis=1)[:, :6]
+    apart = distances(policy.transform(), obs, obs)
+    # The nearest of those before it joins all into one tree, so no gap between clusters is missed.
+    before = np.where(np.tri(len(obs), k=-1), apart, np.inf).argmin(axis=1)
+    near = np.c_[np.argsort(apart, axis=1)[:, :6], before]
     first = np.arange(count) % len(obs)
     second = near[first, rng.integers(near.shape[1], size=count)]
     share = np.where(domain.hot, 0, rng.random((count, 1)))

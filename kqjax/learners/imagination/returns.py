@@ -77,8 +77,8 @@ def imagine(
         path = path._replace(payoff=path.payoff._replace(lasts=lasts**world.repeat))
         return found[0].sum(), (path, values, found)
 
-    gradients, seen = jax.grad(first_return, has_aux=True)(0 * noise)
-    return Returns(*seen, jnp.nan_to_num(gradients))
+    gradients, (path, values, found) = jax.grad(first_return, has_aux=True)(0 * noise)
+    return Returns(path, values, found, jnp.nan_to_num(gradients))
 
 
 def discounted_sums(own: Array, carried: Array) -> Array:

@@ -19,7 +19,7 @@ from kqjax.engines.engine import Clock
 from kqjax.envs.host_vector import HostEnvs
 from kqjax.learners.parts.rows import Rows
 from kqjax.runs.report.statistics import bootstrap_interval, interquartile_mean
-from kqjax.training import narrow
+from kqjax.training import loop, narrow
 
 
 def tick(state, fixed, last):
@@ -124,3 +124,12 @@ def test_a_reset_cancels_a_pending_auto_reset_in_other_processes():
         np.testing.assert_allclose(outcome.final_obs, np.minimum(first + 0.04, 1), atol=1e-6)
         assert stepped.all() and envs.step(push)[0].truncated[0]
     vector.close()
+
+
+def test_a_sweep_of_real_settings_is_traced_once(monkeypatch):
+    traces, original = [], loop.run_until
+    monkeypatch.setattr(loop, "run_until", lambda *args: traces.append(1) or original(*args))
+    config = kqjax.configure("probes:Chain", rule="kq", steps=40, bandwidth=[0.2, 0.4], capacity=12)
+    grid = {"step_size": [0.2, 0.4], "bandwidth": [[0.2, 0.4], [0.3, 0.4]]}
+    assert len(kqjax.sweep(config, grid, seeds=2)) == 8
+    assert len(traces) == 1

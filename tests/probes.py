@@ -190,7 +190,8 @@ class Recording(kqjax.Rule):
 
 def walk(env, steps, **settings):
     """The transitions that a rule is given in ``env``."""
-    size = kqjax.configure(env).task.dimensions
+    task = kqjax.configure(env).task
+    size = task.observations.domain.dimension + task.actions.domain.dimension
     quiet = {"explore_start": 0, "explore_end": 0, "eval_episodes": 0, "held_out_steps": 0}
     sizes = {"steps": steps, "eval_every": steps, "bandwidth": [1] * size, "capacity": 4}
     with tempfile.TemporaryDirectory() as folder:

@@ -6,7 +6,7 @@
 VERSION is JAX's. CHIP is XLA's description of the chip,
 xla/tools/hlo_opt/gpu_specs/h100_sxm.txtpb in its source.
 This counts the kernels and the waits for the host in the optimized program, without autotuning.
-How many steps are idle is counted by running the same loop on the CPU.
+Idle steps are counted on the CPU.
 """
 
 import importlib
@@ -15,15 +15,16 @@ import re
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
 import kqjax
 from benchmarks.support import common
-from kqjax.training import loop
+from kqjax.training import loop, step
+from kqjax.training.state import State
 
 CASES = {"paper-16": 1024, "paper-8": 1024, "pendulum": 1024, "Pendulum-v1": 256}  # and seeds
 _NO_KERNEL = {"parameter", "get-tuple-element", "tuple", "bitcast", "constant"}
@@ -87,24 +88,31 @@ def compiled(config: kqjax.Config, seeds: int, device: Any) -> tuple[Loop, float
 def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> float:
     """The trips of the innermost loop for each step: 1, if no seed ever idled.
 
-    A batch takes as many for a segment as its slowest seed. So the seeds can be counted one by one,
-    which a CPU's cache makes far quicker.
+    A step takes a trip for each removal that it leaves deferred, and at least one. A batch takes
+    whole blocks for a segment, as many as its slowest seed. Both loops remove the same atoms, so
+    they are counted in the CPU's, which is hundreds of times quicker here.
     """
-    ticks, length = [0], loop.LONGEST_SEGMENT
+    plan, length = kqjax.configure(config, loop="stepwise").plan, loop.LONGEST_SEGMENT
 
-    def block(first: int, last: int, *rest: Any) -> Any:
-        jax.debug.callback(lambda: ticks.append(ticks.pop() + last - first))
-        return jax.lax.fori_loop(first, last, *rest)
+    def one(state: State, _: None) -> tuple[State, jax.Array]:
+        state = loop.one_step(plan, state, step.noise(plan, state.key, state.step))
+        before = state.policy.order + state.agent.deferred.border.pending.sum()
+        state = step.catch_up(plan.rule, state)
+        return state, jnp.maximum(before - state.policy.order, 1)
 
-    advance = jax.jit(lambda state: loop.run_until(config.plan, state, state.step + length))
-    with mock.patch.object(loop, "lax", mock.Mock(wraps=jax.lax, fori_loop=block)):
-        for seed in range(common.FRESH_SEED, common.FRESH_SEED + seeds):
-            state = kqjax.init(config, jax.random.key(seed))
-            for _ in range(steps // length):
-                state = jax.block_until_ready(advance(state))
-                jax.effects_barrier()
-                ticks.append(0)
-    return float(np.reshape(ticks[:-1], (seeds, -1)).max(axis=0).sum() / steps)
+    def segment(state: State, _: None) -> tuple[State, jax.Array]:
+        ready = state.replace(agent=plan.rule.warmed(state.agent))
+        state, trips = jax.lax.scan(one, ready, length=length)
+        state = state.replace(agent=state.agent.replace(cache=None))
+        return step.update(plan.rule, state, state.step % plan.rule.period == 0), trips.sum()
+
+    @jax.jit
+    def of_a_seed(seed: int) -> jax.Array:
+        start = kqjax.init(config, jax.random.key(seed))
+        return jax.lax.scan(segment, start, length=steps // length)[1]
+
+    slowest = np.max([of_a_seed(common.FRESH_SEED + i) for i in range(seeds)], axis=0)
+    return float(np.ceil(slowest / loop.BLOCK).sum() * loop.BLOCK / steps)
 
 
 def a_step(program: Loop, config: kqjax.Config, ticks: float) -> dict[str, float]:

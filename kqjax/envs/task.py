@@ -78,11 +78,6 @@ class Task:
         return dataclasses.replace(self, observations=self.memory.readings, memory=None)
 
     @property
-    def dimensions(self) -> int:
-        """Of an observation and an action together."""
-        return self.observations.domain.dimension + self.actions.domain.dimension
-
-    @property
     def obs_size(self) -> int:
         """The length of an observation's code."""
         return self.observations.domain.width

@@ -3,12 +3,14 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from kqjax.config.config import Config
 from kqjax.core.errors import TrainingWarning
 from kqjax.envs.goal import MOVES, Goal, Tracked
 from kqjax.envs.task import Task
+from kqjax.learners.parts.rows import Rows
 from kqjax.learners.replay import Buffer
 from kqjax.logs.log import Log
 from kqjax.offline.structure import Fixed
@@ -32,20 +34,17 @@ def controller(config: Config, saved: Arrays, job: int) -> tuple[Policy, dict[st
 
 
 def _log(task: Task, saved: Arrays, job: int) -> Log:
-    rows, added = (saved[f"agent.buffer.{x}"][job] for x in ("rows", "added"))
-    order = np.arange(max(added - len(rows), 0), added) % len(rows)
-    sources = (
-        saved["agent.buffer.sources"][job] if "agent.buffer.sources" in saved else 0 * rows[:, 0]
-    )
-    order = order[np.argsort(sources[order], kind="stable")]
-    t = Buffer(rows, added, None, task.obs_size).unpack(rows[order].astype(float))
-    obs, after = (np.array(x[:, : task.bare.obs_size]) for x in (t.obs, t.next_obs))
-    goes_on = ~(t.terminal | t.truncated)[:-1] & (np.diff(sources[order]) == 0)
+    rows, added, sources = (saved.get(f"agent.buffer.{x}") for x in ("rows", "added", "sources"))
+    stored = Buffer(rows, added, None, task.obs_size, sources=sources)  # type: ignore[arg-type]
+    kept = Rows.of(jax.tree.map(lambda x: x[job], stored))
+    t, linked = jax.tree.map(lambda x: np.array(x[: kept.used]), (kept.steps, kept.linked))
+    obs, after = (x[:, : task.bare.obs_size].astype(float) for x in (t.obs, t.next_obs))
+    goes_on, action = linked[:-1], t.action.astype(float)
     after[:-1][goes_on] = obs[1:][goes_on]  # XLA may compute an observation twice, and differently
     tracked = (Tracked(k, x, float(obs[:, k].std()) or 1.0) for k, x in task.tracked.items())
     half = tuple(task.actions.domain.unit_scale[1].tolist())
     goal, starts = Goal(None, (), tuple(tracked), 0.0, MOVES, half), np.r_[True, ~goes_on]
-    moves = np.diff(t.action, axis=0, prepend=t.action[:1]) * ~starts[:, None]
+    moves = np.diff(action, axis=0, prepend=action[:1]) * ~starts[:, None]
     plain = Task({"env": task.name}, task.bare.observations, task.actions)
-    parts = np.asarray(t.action), goal(obs, t.action, moves, np), after, np.asarray(t.terminal)
+    parts = action, goal(obs, action, moves, np), after, t.terminal
     return Log(obs, *parts, {}, starts, plain, goal)

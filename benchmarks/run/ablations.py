@@ -25,12 +25,8 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
-def _unclipped(gradients: Any) -> Any:
-    return gradients / (jnp.sqrt(jnp.mean(gradients**2)) + 1e-20)
-
-
-_CSTR, _BOILER, _TANKS, _WIND = (
-    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "wind_turbine")
+_CSTR, _BOILER, _TANKS, _PLANE = (
+    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "plane")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
 _SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
@@ -38,7 +34,8 @@ STEPS = {
     "Pendulum-v1": 1000,
     _POLES: 1500,
     **dict.fromkeys(("reactor", "motor", "heaters"), 3000),
-    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _WIND, *_SPARSE), 8000),
+    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PLANE, _SPARSE[0]), 8000),
+    _SPARSE[1]: 15_000,
     _CART: 10_000,
 }
 PARTS = {
@@ -47,17 +44,20 @@ PARTS = {
     "the rewards' weights": Part(
         f"{_MODEL}model._near_the_best", lambda _, taken, __: 1.0 * taken, ("reactor", _CSTR)
     ),
+    "shrinkage": Part(
+        f"{_MODEL}regression._signal", lambda fit, *_: jnp.ones(fit.shape[1]), (_TANKS, _PLANE)
+    ),
     "constraints": Part(
         f"{_MODEL}constraints.Constraints.enforced", lambda _, obs: obs, (_POLES, _CART)
     ),
     "logged residuals": Part(
-        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_BOILER, _WIND)
+        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_BOILER, _CSTR)
     ),
-    "recent starts": Part(f"{_MODEL}world._RECENCY", 1.0, (_CART, _POLES)),
-    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, _POLES)),
+    "recent starts": Part(f"{_MODEL}world._RECENCY", 1.0, (_PLANE, _TANKS)),
+    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _TANKS)),
+    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, _PLANE)),
     "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
     "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_CSTR, _BOILER)),
-    "gradient clipping": Part(f"{_IMAGINED}iteration._shortened", _unclipped, (_CART, _POLES)),
     "the critic's metric": Part(
         "kqjax.learners.parts.metric.from_gradients",
         lambda gradients, _: jnp.eye(gradients.shape[1]),
@@ -66,8 +66,6 @@ PARTS = {
     "the natural gradient": Part(
         f"{_IMAGINED}actor.inverse_fisher", _identity, ("Pendulum-v1", "motor")
     ),
-    "Adam on the weights": Part(f"{_IMAGINED}actor._WEIGHT_RATE", 0.0, (_CSTR, _CART)),
-    "smoothness": Part(f"{_IMAGINED}iteration._SMOOTHNESS", 0.0, (_CSTR, _BOILER)),
     "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _CSTR)),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
     "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),

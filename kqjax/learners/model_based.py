@@ -40,7 +40,7 @@ from kqjax.rkhs.ridge import BLOCK
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 # The shares of steps and noise that are left at the run's end, when fine control is learned.
-_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.1
+_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.25
 _SCALE, _LEAST_SCALE = 2.0, 0.2  # their unit, in spreads of the policy's actions; and its least
 _CHOICE_RATE = 0.1  # of random actions, where some are choices, which noise cannot vary
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
@@ -168,7 +168,7 @@ class ModelBased(InRounds):
         is_stalled = (own.progress.stalls >= _PATIENCE) & (elapsed < _LAST_RESTART)
         last = either((stuck > 0) | is_stalled, _restarted(own.progress, keys[0]), own.progress)
 
-        usual = world.start(jnp.linspace(0, 1, _SAMPLE), jnp.zeros(_SAMPLE, bool))
+        usual = world.start(jnp.linspace(0, 1, _SAMPLE))
         scale = jnp.where(searching > 0, 1, _action_scale(last.networks.actor(usual.obs)))
         bounds = self.values.bounds(agent.rewards, domain)
         how = self.schedule(elapsed, bonus, bounds, scale, validation.action_repeat(world, usual))

@@ -85,7 +85,7 @@ class Plant(World):
     setting: Setting = struct.field(pytree_node=False)
     ranges: Array  # [2, drawn] within which rollouts may draw them. NaN keeps the logged ones
 
-    def start(self, uniform: Array, first: Array) -> State:
+    def start(self, uniform: Array, first: Array | bool = False) -> State:
         state, count = super().start(uniform, first), len(self.setting.drawn)
         if not count:
             return state

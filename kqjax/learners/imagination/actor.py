@@ -17,7 +17,7 @@ from kqjax.rkhs.products import dot
 _DAMPING = 1e-2  # of the natural gradient; with much less, rare states get wild actions
 _VALUE_RIDGE = 1e-4  # a row, where the critic is written into the policy
 # Adam's rates, as shares of the natural gradient's, which leads.
-_METRIC_RATE, _ATOM_RATE, _WEIGHT_RATE = 0.13, 0.33, 0.25
+_METRIC_RATE, _ATOM_RATE = 0.13, 0.33
 _FULL_STEP = 0.03  # a natural gradient that is shorter than this takes a shorter step
 _OVERSHOOT = 1.5  # an output may pass an action's limit, so that a smooth one can stay there
 _RECALL = 0.1  # how hard an output beyond that is pulled back
@@ -65,8 +65,7 @@ def ascend(
 ) -> tuple[Network, Any]:
     """Move the outputs at ``obs`` toward ``wanted``, by about ``step``.
 
-    The weights take the natural gradient's step, which is quick where gradients agree. Everything
-    also takes Adam's, which keeps going where they are faint.
+    The weights take the natural gradient's step. The metric and the atoms take Adam's.
     """
     direction, state = adam_direction(
         lambda f: jnp.sum(f(obs) * wanted) / len(obs), actor, frame, state
@@ -74,7 +73,7 @@ def ascend(
     gradient = state.mu.coefficients
     natural = dot(inverse, gradient)
     natural /= _FULL_STEP + jnp.sqrt(jnp.abs(jnp.sum(natural * gradient)) / gradient.shape[1])
-    move = direction._replace(coefficients=natural + _WEIGHT_RATE * direction.coefficients)
+    move = direction._replace(coefficients=natural)
     return move.scaled(_METRIC_RATE * step, _ATOM_RATE * step, step).of(actor, frame), state
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from kqjax.learners.imagination.critic import Critic, Shape
 from kqjax.learners.imagination.returns import Objective, Returns, imagine
 from kqjax.learners.model.network import ADAM, Frame, Move, Network, with_radius
 from kqjax.learners.model.regression import uniforms
-from kqjax.learners.model.world import STEPS, World
+from kqjax.learners.model.world import STEPS, State, World
 from kqjax.rkhs.domain import Domain
 
 _BATCH = 64  # rollouts for each step of the actor: a thousand states in all
@@ -22,10 +23,8 @@ _THINNING = 4  # the critic takes one in so many states of a rollout: neighbours
 _VISITED = 512  # imagined states that are kept, beside as many logged ones, to place atoms on
 _WHITENING_FLOOR = 0.1  # added to each variance, so that readings which move together stay tame
 _ACTOR_RADIUS = 1.5  # of the states, in the actor's first metric: each sees a few atoms
-_LONG = 2  # a gradient is shortened once it is about this many times the usual
-_OWN_SHARE = 0.7  # in that, of its own square, beside its rollout's: a cliff lengthens them all
-_SMOOTHNESS = 0.3  # the pull of each action toward its neighbours, which spares the actuators
-_FROM_THE_START = 0.2  # of the rollouts: few stored steps begin an episode, and all tests do
+_PERSISTENCE = 0.8  # the chance that a rollout goes on: a chain reaches where the actor settles
+_FROM_THE_START = 0.2  # of new chains: few stored steps begin an episode, and all tests do
 _CHOICE_NOISE = 3  # times the smoothing, on the scores of choices, whose gaps are that much wider
 
 
@@ -65,11 +64,11 @@ def iterate(
     world: World, networks: Networks, domain: Domain, schedule: Schedule, key: Array
 ) -> tuple[Networks, Outcome]:
     world = world if schedule.repeat is None else world.repeating(schedule.repeat)
-    shape = (2, _STEPS_A_SWEEP, STEPS + 2, _BATCH, domain.width)
+    shape = (2, _STEPS_A_SWEEP, STEPS + 3, _BATCH, domain.width)
     sizes = _VISITED, len(networks.critic.centers), math.prod(shape)
     for_rows, for_atoms, for_sweeps = uniforms(key, *sizes)
     first, onward = for_sweeps.reshape(shape)  # their sums mod 1 save a draw in each sweep
-    logged = world.start(for_rows, jnp.zeros(_VISITED, bool))
+    logged = world.start(for_rows)
     visited = jnp.where(networks.visited.any(), networks.visited, logged.obs)
     obs, frame = jnp.concatenate([logged.obs, visited]), Frame.white(logged.obs, _WHITENING_FLOOR)
     critic = Critic.after(networks.critic, frame, obs, schedule.shape, for_atoms)
@@ -79,54 +78,51 @@ def iterate(
     actor = select(actor.transform.any(), actor, new).around(frame.mean)
 
     def sweep(number: Array, carry: tuple) -> tuple:
-        now, critic, _ = carry
+        now, critic, state, _ = carry
         fisher = actors.inverse_fisher(now.actor, frame, jnp.vstack([logged.obs, now.visited]))
         step = schedule.step / _STEPS_A_SWEEP * (1 - number / schedule.sweeps)
 
-        def improve(before: tuple[Network, Any], uniform: Array) -> tuple[tuple, tuple]:
-            start = world.start(uniform[-1, :, 0], uniform[-2, :, 0] < _FROM_THE_START)
+        def improve(before: tuple[Network, Any, State], uniform: Array) -> tuple[tuple, tuple]:
+            actor, moments, start = before
             scale = schedule.smoothing * jnp.where(domain.hot, _CHOICE_NOISE, 1)
             noise = scale * 12**0.5 * (uniform[:STEPS] - 0.5)
-            seen = imagine(world, before[0], now.critic, domain, schedule.objective, start, noise)
+            seen = imagine(world, actor, now.critic, domain, schedule.objective, start, noise)
             obs, wanted = seen.path.states.obs, _wanted(seen, schedule.objective, domain)
             obs, wanted = (x.reshape(STEPS * _BATCH, -1) for x in (obs, wanted))
-            after = actors.ascend(*before, frame, fisher, obs, wanted, step)
-            return after, _for_the_critic(seen, noise)
+            actor, moments = actors.ascend(actor, moments, frame, fisher, obs, wanted, step)
+            start = _onward(world, seen, *uniform[STEPS:, :, 0])
+            return (actor, moments, start), _for_the_critic(seen, noise)
 
         uniform = (first + number * onward) % 1
-        (actor, moments), seen = lax.scan(improve, (now.actor, now.moments), uniform)
+        (actor, moments, state), seen = lax.scan(improve, (now.actor, now.moments, state), uniform)
         obs, returns, alive = (x.reshape(-1, *x.shape[3:]) for x in seen[:3])
         critic, value = critic.refit(frame, obs, returns, alive, schedule.regularizer)
         kept = slice(None, None, len(obs) // _VISITED)
         visited = jnp.where(alive[kept, None] > 0.5, obs[kept], logged.obs)
-        new = Networks(actor, moments, value, visited), critic, seen[3].mean(axis=0)
+        new = Networks(actor, moments, value, visited), critic, state, seen[3].mean(axis=0)
         return either(number < schedule.sweeps, new, carry)
 
     networks = networks._replace(actor=actor, visited=visited)
-    start = networks, critic, jnp.zeros(2)
-    networks, _, found = lax.fori_loop(0, lane_max(schedule.sweeps), sweep, start)
+    start = networks, critic, jax.tree.map(lambda x: x[:_BATCH], logged), jnp.zeros(2)
+    networks, _, _, found = lax.fori_loop(0, lane_max(schedule.sweeps), sweep, start)
     return networks, Outcome(frame, jnp.concatenate([logged.obs, networks.visited]), *found)
 
 
+def _onward(world: World, seen: Returns, going: Array, kind: Array, row: Array) -> State:
+    """Where the next rollouts start, by three uniform numbers each: mostly where these ended."""
+    goes_on = going < _PERSISTENCE * seen.path.alive[-1]
+    return jax.vmap(select)(goes_on, seen.end, world.start(row, kind < _FROM_THE_START))
+
+
 def _wanted(seen: Returns, objective: Objective, domain: Domain) -> Array:
-    """Where to move each output: up its own step's λ-return, and toward its neighbours."""
+    """Where to move each output: up its own step's λ-return. The moves are of about unit size."""
     decay = (objective.discount * objective.trace_decay) ** np.arange(STEPS)
-    gradients = _shortened(seen.gradients / jnp.maximum(decay, 1e-6)[:, None, None])
+    gradients = seen.gradients / jnp.maximum(decay, 1e-6)[:, None, None]
+    gradients /= jnp.abs(gradients).max() + 1e-30  # or their squares could overflow
+    gradients /= jnp.sqrt(jnp.mean(gradients**2)) + 1e-20
     # With no critic, a rollout's last steps see too little of what they lead to.
     sight = jnp.where(objective.is_short, np.linspace(2, 0, STEPS).clip(max=1), 1)
-    outputs = seen.path.notes
-    bends = jnp.diff(jnp.diff(jnp.clip(outputs, -1, 1), axis=0), axis=0, prepend=0, append=0)
-    wanted = sight[:, None, None] * gradients + _SMOOTHNESS * bends * ~domain.hot
-    return actors.within_limits(wanted, outputs, domain)
-
-
-def _shortened(gradients: Array) -> Array:
-    """Of about unit size. A rollout that passes a cliff, or is chaotic, must not decide alone."""
-    gradients /= jnp.abs(gradients).max() + 1e-30  # or their squares could overflow
-    square = jnp.mean(gradients**2, axis=2, keepdims=True)
-    length = jnp.sqrt(_OWN_SHARE * square + (1 - _OWN_SHARE) * square.mean(axis=0))
-    usual = jnp.exp(jnp.mean(jnp.log(length + 1e-3 * length.mean() + 1e-20)))
-    return gradients / (length / _LONG + usual)
+    return actors.within_limits(sight[:, None, None] * gradients, seen.path.notes, domain)
 
 
 def _for_the_critic(seen: Returns, noise: Array) -> tuple[Array, ...]:

@@ -25,12 +25,13 @@ class Objective(NamedTuple):
 
 
 class Returns(NamedTuple):
-    """Each array starts with [steps, batch]."""
+    """Each array but those of ``end`` starts with [steps, batch]."""
 
     path: Path  # its notes are the actor's outputs
     values: Array  # the critic's, after each step
     returns: Array
     gradients: Array  # of the first step's λ-return, in each action
+    end: State  # where each rollout has got to
 
 
 def played(
@@ -64,7 +65,7 @@ def imagine(
 
     def first_return(nudges: Array) -> tuple[Array, tuple]:
         # A blend of choices has never been seen, so a search would take it for new ground.
-        path = played(world, actor, domain, start, noise, nudges, objective.bonus <= 0)[0]
+        path, end = played(world, actor, domain, start, noise, nudges, objective.bonus <= 0)
         rewards, lasts, variance = path.payoff
         novelty = jnp.log1p((variance + path.variance) / 2 / _FAMILIAR)
         rewards += objective.bonus * lasts * jnp.minimum(novelty, MOST_BONUS)
@@ -75,10 +76,10 @@ def imagine(
         trace = objective.trace_decay * (jnp.arange(len(noise)) < len(noise) - 1)[:, None]
         found = discounted_sums(rewards + onward * (1 - trace) * values, onward * trace)
         path = path._replace(payoff=path.payoff._replace(lasts=lasts**world.repeat))
-        return found[0].sum(), (path, values, found)
+        return found[0].sum(), (path, values, found, end)
 
-    gradients, (path, values, found) = jax.grad(first_return, has_aux=True)(0 * noise)
-    return Returns(path, values, found, jnp.nan_to_num(gradients))
+    gradients, (path, values, found, end) = jax.grad(first_return, has_aux=True)(0 * noise)
+    return Returns(path, values, found, jnp.nan_to_num(gradients), end)
 
 
 def discounted_sums(own: Array, carried: Array) -> Array:

@@ -21,7 +21,6 @@ from kqjax.learners.model.world import STEPS, World
 from kqjax.rkhs.domain import Domain
 
 _RIVAL_SHARE = 5  # the way that lost gets one sweep in so many: enough to show a change
-_MARGIN = 0.02  # of the returns' spread. In a near tie, the long horizon is the surer elsewhere
 _FAR = 0.35  # of the rewards' range: a mean reward so far below the best may be a local optimum
 _HEADWAY = 0.05  # of that distance: a round that makes up less has stalled
 _EPISODES, _LONGEST_EPISODE = 32, 500  # that compare actors
@@ -57,7 +56,7 @@ def improve(
 
     both = lax.map(one_way, jnp.array([False, True]))
     long, short = both[2]
-    is_short = (short.mean() > long.mean() + _MARGIN * long.std()) & (few > 0)
+    is_short = (short.mean() > long.mean()) & (few > 0)
     networks, outcome, earned = jax.tree.map(lambda x: x[is_short.astype(int)], both)
     record, seen = jnp.maximum(last.record, earned.mean()), world.model.rewards
     lacking = seen.high[0] - record

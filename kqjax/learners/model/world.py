@@ -20,7 +20,7 @@ from kqjax.learners.rounds import evenly_spread
 
 STEPS = 16  # of a rollout. The gradients of longer ones are mostly noise
 MOST_REPEATS = 6  # of an action. Rollouts then span a hundred steps, as the discount does
-_RECENCY = 1.5  # a start's age is a uniform number to this power: new rows are the policy's own
+_RECENCY = 2.5  # a start's age is a uniform number to this power: new rows are the policy's own
 
 
 class State(NamedTuple):
@@ -88,7 +88,7 @@ class World(struct.PyTreeNode):
     def at(self, row: Array) -> State:
         return State(self.rows.steps.obs[row], self.histories[row], row)
 
-    def start(self, uniform: Array, first: Array) -> State:
+    def start(self, uniform: Array, first: Array | bool = False) -> State:
         """At the rows that ``uniform`` picks. Where ``first`` is set, those begin an episode."""
         used = self.rows.used
         age = jnp.minimum((uniform**_RECENCY * used).astype(used.dtype), used - 1)

@@ -206,10 +206,10 @@ class Policy(struct.PyTreeNode, kw_only=True):
         """Internal: the observation at each of an episode's readings [..., steps, n]."""
         return _observed(self, readings)
 
-    def having_seen(self, obs: Array, counts: Array) -> Self:
-        """Internal: with the observations [..., n] in its range, where ``counts`` is set."""
-        obs, counts = obs.reshape(-1, obs.shape[-1]), counts.reshape(-1, 1)
-        low, high = jnp.where(counts, obs, jnp.inf), jnp.where(counts, obs, -jnp.inf)
+    def having_seen(self, obs: Array, next_obs: Array, counts: Array) -> Self:
+        """Internal: with both ends [..., n] of some steps in its range, where ``counts`` is set."""
+        low = jnp.where(counts.reshape(-1, 1), jnp.minimum(obs, next_obs), jnp.inf)
+        high = jnp.where(counts.reshape(-1, 1), jnp.maximum(obs, next_obs), -jnp.inf)
         seen = [jnp.minimum(self.seen[0], low.min(0)), jnp.maximum(self.seen[1], high.max(0))]
         return self.replace(seen=jnp.stack(seen))
 

@@ -63,9 +63,9 @@ def joined(state: State, taken: Taken, places: Array, counts: Array) -> State:
     old = {name: getattr(state, name) for name in _OWN}
     seen = jax.tree.map(lambda x: jnp.where(counts[:, None], x, 0), taken.rewards)
     agent, rewards = state.agent, state.agent.rewards
-    reached = agent.buffer.unpack(taken.row).next_obs
+    new = agent.buffer.unpack(taken.row)
     agent = agent.replace(
-        policy=agent.policy.having_seen(reached, counts & (taken.fault == HEALTHY)),
+        policy=agent.policy.having_seen(new.obs, new.next_obs, counts & (taken.fault == HEALTHY)),
         buffer=replay.add_several(agent.buffer, taken.row, places, counts),
         rewards=RewardRange(
             jnp.minimum(rewards.low, seen.low.min(0)), jnp.maximum(rewards.high, seen.high.max(0))

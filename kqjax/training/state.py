@@ -138,7 +138,8 @@ def restarted(
     rows = jnp.where(steps[:, None] >= 0, old.rows[places % old.size], 0)
     sources = None if old.sources is None else old.sources[places % old.size]
     buffer = agent.buffer.replace(rows=rows, added=old.added, sources=sources)
-    policy = agent.policy.having_seen(buffer.unpack(rows).next_obs, steps >= 0)
+    kept = buffer.unpack(rows)
+    policy = agent.policy.having_seen(kept.obs, kept.next_obs, steps >= 0)
     agent = agent.replace(policy=policy, buffer=buffer, rewards=rewards, fault=fault)
     if rounds is None:
         return agent

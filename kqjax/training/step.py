@@ -76,7 +76,7 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
     sound = jnp.isfinite(outcome.reward + jnp.sum(outcome.final_obs + state.obs))
     finite = transition._replace(reward=jnp.where(sound, outcome.reward, 0))
     agent = agent.replace(
-        policy=agent.policy.having_seen(outcome.final_obs, sound),
+        policy=agent.policy.having_seen(state.obs, outcome.final_obs, sound),
         rewards=agent.rewards.including(finite),
         fault=jnp.where((agent.fault == HEALTHY) & ~sound, BAD_ENVIRONMENT, agent.fault),
     )

@@ -93,10 +93,16 @@ class Nested(Chain):
         )
 
 
+@pytest.mark.parametrize("num_envs", [1, 2])
+def test_a_state_that_only_starts_episodes_is_a_sound_reading(num_envs):
+    config = kqjax.configure(Nested(), **QUICK | {"steps": 400, "num_envs": num_envs})
+    assert kqjax.train(config).policy()({"x": [0.0], "lamp": (0,)})["valve"] == 1
+
+
 @pytest.mark.slow
 def test_nested_spaces_and_any_type_of_state_are_saved_and_resumed(tmp_path):
     env = Nested()
-    config = kqjax.configure(env, **QUICK | {"discount": 0.5})
+    config = kqjax.configure(env, **QUICK | {"discount": 0.5, "steps": 3000})
     kqjax.train(config, out=tmp_path / "a", callback=lambda _: True)
     kqjax.resume(tmp_path / "a", env=env)
     kqjax.train(config, out=tmp_path / "b")

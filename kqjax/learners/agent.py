@@ -1,6 +1,7 @@
 """What a learner keeps between steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from kqjax.learners.values import RewardRange
 from kqjax.policies.greedy_q import GreedyQ
 from kqjax.policies.policy import Policy
 from kqjax.rkhs.expansion import KernelExpansion
+from kqjax.rkhs.gpu import program, search
 
 # Why a seed stopped learning.
 HEALTHY, DIVERGED, BAD_ENVIRONMENT = 0, 1, 2
@@ -28,7 +30,7 @@ class Agent(struct.PyTreeNode):
     loss_count: Array
     # These two exist only within the training loop, and are never saved.
     cache: Any = None  # from ``Learner.warmed``
-    deferred: Any = None  # rare work that ``observe`` has left to ``catch_up``
+    deferred: Any = None  # work that ``observe`` has left to ``catch_up``
 
     @classmethod
     def new(cls, policy: Policy, rows: int, own: Any = None) -> Self:
@@ -53,6 +55,17 @@ class Agent(struct.PyTreeNode):
     @property
     def overflows(self) -> Array:
         return self.policy.expansion.overflows if self.slots else jnp.int32(0)
+
+    def maximum(self, obs: Array, starts: Array | None = None) -> tuple[Array, Array]:
+        """``GreedyQ.maximum``, with a GPU's own kernel where there is one. It has no gradient."""
+        policy, f = self.policy, self.policy.expansion
+
+        def own() -> tuple[Array, Array]:
+            code, value = search.best(f, obs, policy.search, starts)
+            return code, policy.prior + value
+
+        plain = partial(policy.maximum, obs, self.table, starts)
+        return program.if_on_a_gpu(own, plain) if search.serves(f, policy.search) else plain()
 
     def with_expansion(self, expansion: KernelExpansion) -> Self:
         """With another dictionary."""

@@ -71,6 +71,9 @@ class Rule(Learner):
             self.approximator.policy(task, self.action_share, self.values.prior), self.rows
         )
 
+    def act(self, agent: Agent, obs: Array, draws: Any) -> Array:
+        return agent.maximum(obs)[0]
+
     def after_the_warmup(self, agent: Agent, due: Array) -> Agent:
         if self.approximator.bandwidth is not None:
             return agent

@@ -30,6 +30,16 @@ from kqjax.rkhs.products import dot
 from kqjax.rkhs.strips import Strips
 
 
+class Change(NamedTuple):
+    """f ← (1 − decay) f + Σ weights · κ(points, ·), and then KOMP. All zeros change nothing."""
+
+    decay: Array
+    points: Array
+    weights: Array  # a point of weight zero is skipped: KOMP would remove it first, at no cost
+    allowance: Array  # the squared budget
+    due: Array  # it is made, but for more removals
+
+
 class _Border(NamedTuple):
     rows: Array  # [n, capacity]
     corner: Array  # [n, n]
@@ -48,14 +58,12 @@ class Deferred(NamedTuple):
 
 
 def absorb(
-    f: KernelExpansion, points: Array, weights: Array, budget: Array, cut: Strips = ()
+    f: KernelExpansion, change: Change, cut: Strips = ()
 ) -> tuple[KernelExpansion, Deferred]:
-    """Append, and compress as far as the weights alone can. ``cut`` are the root's strips, if any.
-
-    A point of weight zero is skipped, as KOMP would remove it first and at no cost.
-    """
-    border = _make_border(f, points, weights, budget, cut)
-    border = repeat(len(weights), lambda _, b: _remove_new_atom(f, b), border)
+    """Append, and compress as far as the weights alone can. ``cut`` are the root's strips."""
+    f, points = f.replace(weights=(1 - change.decay) * f.weights), change.points
+    border = _make_border(f, points, change.weights, change.allowance, cut)
+    border = repeat(len(points), lambda _, b: _remove_new_atom(f, b), border)
     f = f.replace(weights=border.old_weights)
     due = border.pending.any() | _old_atom_within(f, f.weights, 0, border.left)
     return f, Deferred(due, points, border)
@@ -111,7 +119,7 @@ def _packed(f: KernelExpansion, do: Array) -> KernelExpansion:
 
 
 def _make_border(
-    f: KernelExpansion, points: Array, weights: Array, budget: Array, cut: Strips
+    f: KernelExpansion, points: Array, weights: Array, allowance: Array, cut: Strips
 ) -> _Border:
     n, pending, used = len(weights), weights != 0, extent(f)
     if n > 2:
@@ -127,7 +135,7 @@ def _make_border(
     schur = (f.kernel(points, points.T) if n > 1 else f.kernel.diagonal(points)) - overlap
 
     corner = _corner(schur, pending)
-    return _Border(-factor.mix(corner, b), corner, pending, weights, f.weights, budget**2)
+    return _Border(-factor.mix(corner, b), corner, pending, weights, f.weights, allowance)
 
 
 def _corner(schur: Array, pending: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What ``absorb.catch_up`` does, with no branch and no loop, so that all seeds do the same work.
+"""What ``absorb`` and ``catch_up`` do, with no branch and no loop, so that all seeds do the same work.
 
 Each call moves the border's atoms into free slots, and takes one trip of Algorithm 2. Nearly every
 update needs no more. One that does stays ``due``, and its seed waits for the next call.
@@ -8,18 +8,20 @@ allowance. Only the root differs, by an orthogonal factor that leaves RᵀR = K�
 reflection takes the place of a chain of rotations, so R does not stay triangular.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from kqjax.rkhs import factor
-from kqjax.rkhs.absorb import Deferred
+from kqjax.rkhs.absorb import Change, absorb
 from kqjax.rkhs.expansion import KernelExpansion, removal_costs
 from kqjax.rkhs.products import dot
 
 
-def trip(f: KernelExpansion, owed: Deferred, limit: ArrayLike) -> tuple[KernelExpansion, Deferred]:
-    """``f`` after at most one removal, and what is then still owed."""
+def trip(f: KernelExpansion, change: Change, limit: ArrayLike) -> tuple[KernelExpansion, Change]:
+    """``f`` after at most one removal from R, and what is then left of the change."""
+    f, owed = absorb(f, change)
     border, index = owed.border, jnp.arange(f.capacity)
     # The i-th pending atom goes to the i-th free slot.
     ranks = jnp.cumsum(border.pending)[:, None]
@@ -36,7 +38,7 @@ def trip(f: KernelExpansion, owed: Deferred, limit: ArrayLike) -> tuple[KernelEx
 
     costs = removal_costs(grown)
     cheapest = jnp.argmin(costs)
-    do = owed.due & _removable(grown, border.left, limit)
+    do = _removable(grown, border.left, limit)
     gone = (index == cheapest) & do
     # The grown root is R + spreadᵀ rows. It is never formed, so that R is written only once.
     column = jnp.where(do, f.root[:, cheapest] + factor.mix(rows[:, cheapest], spread), 0)
@@ -60,8 +62,8 @@ def trip(f: KernelExpansion, owed: Deferred, limit: ArrayLike) -> tuple[KernelEx
         root=root,
         inverse_diagonal=jnp.sum(root**2, axis=0),
     )
-    border = border._replace(pending=jnp.zeros_like(border.pending), left=left)
-    return pruned, Deferred(do & _removable(pruned, left, limit), owed.points, border)
+    rest = jax.tree.map(jnp.zeros_like, change)
+    return pruned, rest._replace(allowance=left, due=do & _removable(pruned, left, limit))
 
 
 def _removable(f: KernelExpansion, left: Array, limit: ArrayLike) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from kqjax.core.lanes import repeat
 from kqjax.rkhs.domain import CATEGORY, WHOLE, Domain
@@ -35,32 +36,38 @@ class Search:
 
 
 def ascend(g: Derivatives, bandwidth: Array, start: Array, search: Search) -> tuple[Array, Array]:
-    """Climb from ``start``, never downhill and never out of the box. Returns a and g(a).
-
-    The gradient is scaled by the curvature where g is concave, which is Newton's method in one
-    dimension. A step that does not gain is refused, and the next is at most half as long.
-    """
+    """Climb from ``start`` within the domain. Returns a and g(a)."""
     domain = search.domain
     low, high = jnp.array(domain.low), jnp.array(domain.high)
     if CATEGORY in domain.kinds:
         low, high = jnp.where(domain.hot, start, low), jnp.where(domain.hot, start, high)
+    a, value = climb(g, bandwidth, start, low, high, search.steps)
+    if WHOLE in domain.kinds:
+        a = domain.snap(a)
+        value = g(a)[0]
+    return a, value
+
+
+def climb(
+    g: Derivatives, bandwidth: Array, start: Array, low: ArrayLike, high: ArrayLike, steps: int
+) -> tuple[Array, Array]:
+    """Never downhill, and never out of the box.
+
+    The gradient is scaled by the curvature where g is concave, which is Newton's method in one
+    dimension. A step that does not gain is refused, and the next is at most half as long.
+    """
 
     def step(_: int, carry: tuple) -> tuple:
         a, (value, slope, curvature), reach = carry
-        move = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope) * reach)
-        trial = jnp.clip(a + jnp.clip(move, -reach, reach) * bandwidth, low, high)
+        length = jnp.where(curvature < 0, jnp.minimum(jnp.abs(slope / curvature), reach), reach)
+        trial = jnp.clip(a + jnp.sign(slope) * length * bandwidth, low, high)
         found = g(trial)
         gained = found[0] > value
         shorter = 0.5 * jnp.max(jnp.abs(trial - a) / bandwidth)
         new, old = (trial, found, reach), (a, (value, slope, curvature), shorter)
         return jax.tree.map(lambda x, y: jnp.where(gained, x, y), new, old)
 
-    a, (value, _, _), _ = repeat(
-        search.steps, step, (start, g(start), jnp.full((), 0.5, start.dtype))
-    )
-    if WHOLE in domain.kinds:
-        a = domain.snap(a)
-        value = g(a)[0]
+    a, (value, _, _), _ = repeat(steps, step, (start, g(start), jnp.full((), 0.5, start.dtype)))
     return a, value
 
 

@@ -92,16 +92,24 @@ def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[A
         new = select(active, new, old)
         return taken + active, new.replace(agent=plan.rule.catch_up_once(new.agent))
 
+    def changing_tick(number: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
+        """Any step may change the atoms, so their table is made where it is used, if it is."""
+        taken, state = tick(number, (carry[0], _with_table(carry[1])))
+        return taken, state.replace(agent=state.agent.replace(table=None))
+
     deferred = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.deferred
     if deferred is None and len(noise.behaviour) <= _SHORT:
         return lax.fori_loop(0, len(noise.behaviour), tick, (jnp.int32(0), state))
-    agent = state.agent.replace(deferred=jax.tree.map(jnp.zeros_like, deferred))
+    agent, body = state.agent, tick
+    if deferred is not None:
+        agent = agent.replace(deferred=jax.tree.map(jnp.zeros_like, deferred), table=None)
+        body = changing_tick
     taken, state = lax.while_loop(
         lambda c: lane_max(wanted(*c) | is_owing(c[1])),
-        lambda c: lax.fori_loop(0, BLOCK, tick, c),
+        lambda c: lax.fori_loop(0, BLOCK, body, c),
         (jnp.int32(0), state.replace(agent=agent)),
     )
-    return taken, state.replace(agent=state.agent.replace(deferred=None))
+    return taken, _with_table(state.replace(agent=state.agent.replace(deferred=None)))
 
 
 def _side_by_side(plan: Plan, state: State, length: Array) -> tuple[Array, State]:
@@ -118,6 +126,10 @@ def _side_by_side(plan: Plan, state: State, length: Array) -> tuple[Array, State
 
     state = lax.while_loop(lambda x: lane_max(left(x) > 0), all_once, state)
     return state.step - first, state
+
+
+def _with_table(state: State) -> State:
+    return state.replace(agent=state.agent.replace(table=state.policy.table()))
 
 
 def _with_buffer(state: State, buffer: Buffer, locked: Array | None) -> State:

@@ -7,15 +7,21 @@ import pytest
 import kqjax
 from kqjax import KernelExpansion, komp
 from kqjax.rkhs import factor, lockstep, strips
-from kqjax.rkhs.absorb import absorb, catch_up, in_order
+from kqjax.rkhs.absorb import Change, absorb, catch_up, in_order
 from kqjax.rkhs.expansion import refresh, resize
+from kqjax.rkhs.gpu import update
 
 SIGMA = np.array([0.6, 1.1])
 
 
+def change(points, weights, budget):
+    zero = jnp.zeros(())
+    return Change(zero, jnp.asarray(points), jnp.asarray(weights), zero + budget**2, zero > 0)
+
+
 @jax.jit
 def fast(f, points, weights, budget, limit):
-    f, deferred = absorb(f, points, weights, budget, strips.cut(f.root))
+    f, deferred = absorb(f, change(points, weights, budget), strips.cut(f.root))
     return catch_up(f, deferred, limit), deferred.due
 
 
@@ -115,21 +121,26 @@ def test_the_fast_path_is_the_general_one(float64, n, capacity):
     np.testing.assert_allclose(f.inverse_diagonal, refresh(f).inverse_diagonal, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "limit"), [(1, 60), (2, 60), (5, 58), (2, 12)])
-def test_trips_in_lockstep_take_the_decisions_of_the_loop(float64, n, limit):
-    rng, trip, start = np.random.default_rng(n), jax.jit(lockstep.trip), jax.jit(absorb)
-    f = g = KernelExpansion.empty(SIGMA, 64)
+@pytest.mark.parametrize(
+    ("way", "n", "limit"),
+    [(way, *x) for way in (lockstep.trip, update.apply) for x in [(1, 58), (2, 58), (2, 12)]]
+    + [(lockstep.trip, 5, 55)],
+)
+def test_an_accelerator_takes_the_decisions_of_the_loop(float64, way, n, limit):
+    rng, trip = np.random.default_rng(n), jax.jit(way, static_argnums=2)
+    f = g = KernelExpansion.empty(SIGMA, 60)
     most_trips = 0
     for _ in range(300):
         points, weights = rng.uniform(-1.5, 1.5, (n, 2)), rng.normal(size=n) * (rng.random(n) > 0.1)
         budget = rng.choice([0.05, 0.2, 1.0], p=[0.3, 0.65, 0.05])
         f = fast(f, points, weights, budget, limit)[0]
-        (g, owed), trips = trip(*start(g, points, weights, budget), limit), 1
+        (g, owed), trips = trip(g, change(points, weights, budget), limit), 1
         while owed.due:
             (g, owed), trips = trip(g, owed, limit), trips + 1
         most_trips = max(most_trips, trips)
         assert set(map(tuple, literal.atoms(f)[0])) == set(map(tuple, literal.atoms(g)[0]))
-    assert most_trips > 2 and f.overflows == g.overflows and (f.overflows > 0) == (limit == 12)
+    assert most_trips > 2 if way is lockstep.trip else most_trips == 1
+    assert f.overflows == g.overflows and (f.overflows > 0) == (limit == 12)
     assert literal.distance(*literal.atoms(f), *literal.atoms(g), SIGMA) < 1e-4
     np.testing.assert_allclose(g.inverse_diagonal, refresh(g).inverse_diagonal, rtol=1e-6)
     tidy = in_order(g)

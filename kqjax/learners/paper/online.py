@@ -1,6 +1,7 @@
 """The frame around the paper's three rules: replay, the step itself, KOMP, and a guard."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -19,8 +20,9 @@ from kqjax.learners.replay import Buffer, Transition
 from kqjax.learners.rule import Rule
 from kqjax.learners.values import QValues
 from kqjax.rkhs import lockstep, strips
-from kqjax.rkhs.absorb import absorb, catch_up, extent, in_order
+from kqjax.rkhs.absorb import Change, absorb, catch_up, extent, in_order
 from kqjax.rkhs.expansion import KernelExpansion, refresh
+from kqjax.rkhs.gpu import program, update
 from kqjax.rkhs.strips import Strips
 
 _DEFAULT_BUFFER = 100_000
@@ -138,7 +140,7 @@ class OnlineRule(Rule):
         )
 
     def act(self, agent: Agent, obs: Array, draws: Draws) -> Array:
-        return agent.policy.maximum(obs, agent.table, draws.starts)[0]
+        return agent.maximum(obs, draws.starts)[0]
 
     def observe(
         self, agent: Agent, transition: Transition, step: Array, draws: Draws
@@ -165,7 +167,7 @@ class OnlineRule(Rule):
     def learn(
         self, agent: Agent, batch: Transition, step: Array, draws: Draws
     ) -> tuple[Agent, Backup]:
-        """One pass of the loop of Algorithm 1 or 3, on a batch, but for what it leaves deferred."""
+        """One pass of the loop of Algorithm 1 or 3, on a batch, up to the change of Q."""
         rates = self.schedule.rates(agent.rewards, step - self.warmup_steps)
         backup = _back_up_batch(self.values, agent, batch, draws)
         points, weights, z = self.gradient_step(agent.own, batch, backup, rates)
@@ -174,18 +176,15 @@ class OnlineRule(Rule):
         diverging = (agent.fault == HEALTHY) & _runaway(self.values, agent, backup)
         fault = jnp.where(diverging, DIVERGED, agent.fault)
         active = (fault == HEALTHY) & (step >= self.warmup_steps)
-        f = agent.policy.expansion
-        shrink = jnp.where(active, 1 - rates.step_size * self.regularizer, 1)
-        f, deferred = absorb(
-            f.replace(weights=shrink * f.weights),
-            jnp.where(active, points, 0),
-            jnp.where(active, weights / self.batch_size, 0),
-            jnp.where(active, rates.budget, 0),
-            agent.cache or (),
+        change = Change(
+            decay=jnp.where(active, rates.step_size * self.regularizer, 0),
+            points=jnp.where(active, points, 0),
+            weights=jnp.where(active, weights / self.batch_size, 0),
+            allowance=jnp.where(active, rates.budget, 0) ** 2,
+            due=jnp.array(False),
         )
         agent = agent.replace(
-            policy=agent.policy.replace(expansion=f),
-            deferred=deferred,
+            deferred=change,
             own=select(active, z, agent.own),
             fault=fault,
             loss_sum=agent.loss_sum + jnp.where(active, 0.5 * jnp.mean(backup.error**2), 0),
@@ -198,22 +197,24 @@ class OnlineRule(Rule):
         return agent.replace(cache=strips.cut(agent.policy.expansion.root))
 
     def catch_up(self, agent: Agent) -> Agent:
-        old, limit = agent.policy.expansion, self.approximator.max_capacity - self.headroom
+        old, owed = absorb(agent.policy.expansion, agent.deferred, agent.cache or ())
+        limit = self.approximator.max_capacity - self.headroom
 
         def work(carry: tuple[KernelExpansion, Array, Strips]) -> tuple:
-            f = catch_up(carry[0], agent.deferred, limit)
+            f = catch_up(carry[0], owed, limit)
             rows = jnp.maximum(extent(carry[0]), extent(f))
             table = agent.policy.replace(expansion=f).table()
             return f, table, strips.renew(carry[2], f.root, rows)
 
-        f, table, cut = when_any(agent.deferred.due, work, (old, agent.table, agent.cache or ()))
+        f, table, cut = when_any(owed.due, work, (old, agent.table, agent.cache or ()))
         cache = None if agent.cache is None else cut
         return agent.replace(policy=agent.policy.replace(expansion=f), table=table, cache=cache)
 
     def catch_up_once(self, agent: Agent) -> Agent:
-        limit = self.approximator.max_capacity - self.headroom
-        f, deferred = lockstep.trip(agent.policy.expansion, agent.deferred, limit)
-        return agent.with_expansion(f).replace(deferred=deferred)
+        f, limit = agent.policy.expansion, self.approximator.max_capacity - self.headroom
+        own, plain = (partial(x, f, agent.deferred, limit) for x in (update.apply, lockstep.trip))
+        f, rest = program.if_on_a_gpu(own, plain) if update.serves(f, agent.deferred) else plain()
+        return agent.with_expansion(f).replace(deferred=rest)
 
     def update(self, agent: Agent, step: Array, due: Array) -> Agent:
         return agent.with_expansion(refresh(agent.policy.expansion, due))

@@ -70,7 +70,7 @@ def back_up(
     overestimate, and Algorithm 3 diverges on Mountain Car.
     """
     policy, f, search = agent.policy, agent.policy.expansion, agent.policy.search
-    best, value = policy.maximum(t.next_obs, agent.table, starts)
+    best, value = agent.maximum(t.next_obs, starts)
     next_action = best
     if values.softmax_sharpness is not None:
         # Remark 1: the gradient is the mean of κ((s′, a′), ·) under the Boltzmann distribution

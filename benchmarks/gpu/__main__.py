@@ -26,7 +26,7 @@ _LAST_START = 300  # seconds into a part
 
 def parts(small: bool, seeds: int) -> dict[str, dict[str, Callable[[], dict[str, Any]]]]:
     runs = {f"a short run of {x}": partial(checks.short_run, x) for x in checks.RULES}
-    many, whole, short = (4, 2000, 2000) if small else (1024, 500_000, 20_000)
+    many, whole, short = (4, 2000, 2000) if small else (1024, 500_000, 50_000)
     return {
         "checks": {
             "kernel values": checks.kernel_values,
@@ -34,7 +34,10 @@ def parts(small: bool, seeds: int) -> dict[str, dict[str, Callable[[], dict[str,
             "save and resume": checks.save_and_resume,
             **dict(list(runs.items())[:3]),
         },
-        "paper": {f"paper-16, {many} seeds, a whole run": partial(speeds.trained, many, whole, 10)},
+        "paper": {
+            f"paper-16, {n} seeds, a whole run": partial(speeds.trained, n, whole, 10)
+            for n in ([many] if small else [many, 4 * many])
+        },
         "pendulum": {
             f"Pendulum, {x}, {seeds} seeds": partial(pendulum.raced, x, seeds, small)
             for x in pendulum.CONTENDERS
@@ -43,7 +46,8 @@ def parts(small: bool, seeds: int) -> dict[str, dict[str, Callable[[], dict[str,
         "scaling": {  # upward, so that the process's peak of memory is the last run's
             f"paper-16, {n} seeds": partial(speeds.trained, n, short, 0)
             for n in ([1] if small else [4**i for i in range(8)])
-        },
+        }
+        | {f"paper-16, {many} seeds, XLA alone": partial(speeds.by_xla_alone, many, short, 0)},
     }
 
 

@@ -13,7 +13,7 @@ _ONLINE = {"bandwidth": [1, 1, 4, 2], "capacity": 128, "parsimony": 8, "refresh_
 RULES: dict[str, dict[str, Any]] = {
     "kq": _ONLINE | {"replay": "uniform"},
     "hybrid": _ONLINE | {"replay": "prioritized"},
-    "semi-gradient": _ONLINE,
+    "semi-gradient": _ONLINE | {"capacity": 300, "parsimony": 0.1},  # for several warps a seed
     "least-squares": {"bandwidth": [1, 1, 4, 2], "capacity": 128, "fit_every": 100, "sweeps": 5},
     "actor-critic": {"warmup_steps": 100, "heads": 2, "updates": 10},
     "model-based": {"warmup_steps": 200, "fit_every": 100, "sweeps": 1, "capacity": 32},

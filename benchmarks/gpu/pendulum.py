@@ -38,16 +38,21 @@ def raced(name: str, seeds: int, small: bool) -> dict[str, Any]:
     program = jax.jit(jax.vmap(train)).lower(keys).compile()
     compiled = time.perf_counter()
     trained = jax.block_until_ready(program(keys))
-    end = time.perf_counter()
+    first = time.perf_counter()
+    seconds = first - compiled
+    if jax.default_backend() != "cpu":  # the first call also loads the device's libraries
+        jax.block_until_ready(program(keys))
+        seconds = time.perf_counter() - first
     returns = np.asarray(
         jax.lax.map(lambda x: yardsticks.pendulum_returns(policy_of(x)).mean(), trained), float
     )
     solved = int(np.sum(returns >= _SOLVED))
     return {
         "compile_seconds": round(compiled - start, 2),
-        "train_seconds": round(end - compiled, 2),
+        "first_call_seconds": round(first - compiled, 2),
+        "train_seconds": round(seconds, 2),
         "solved": solved,
-        "solved_a_second": round(solved / (end - compiled), 4),
-        "with_compilation": round(solved / (end - start), 4),
+        "solved_a_second": round(solved / seconds, 4),
+        "with_compilation": round(solved / (first - start), 4),
         "returns": returns.round(1).tolist(),
     }

@@ -35,6 +35,7 @@ WORK = ROOT / "benchmarks" / "work"  # run folders; not committed
 FIRST_SEED = 100  # settings are tuned on seeds below it
 FRESH_SEED = 500  # and those from here on have had no part in any choice
 
+_WIDEST = 600  # characters of a result that are printed
 _pendulum = jax.jit(yardsticks.pendulum_returns)
 
 
@@ -169,7 +170,7 @@ def save(folder: Path, name: str, results: dict[str, Any]) -> None:
 
 
 def show(name: str, result: Any) -> Any:
-    print(f"{name}: {json.dumps(result)}", flush=True)
+    print(f"{name}: {json.dumps(result)[:_WIDEST]}", flush=True)
     return result
 
 

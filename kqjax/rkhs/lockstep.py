@@ -67,4 +67,4 @@ def trip(f: KernelExpansion, change: Change, limit: ArrayLike) -> tuple[KernelEx
 
 
 def _removable(f: KernelExpansion, left: Array, limit: ArrayLike) -> Array:
-    return jnp.any(removal_costs(f) <= left) | (f.order > limit)
+    return jnp.any(f.live & (removal_costs(f) <= left)) | (f.order > limit)

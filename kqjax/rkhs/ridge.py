@@ -1,7 +1,7 @@
 """The parts of a ridge regression on many rows.
 
-A CPU takes them a block at a time, and skips the blocks that are not yet filled. An accelerator
-would wait for the host after each block, so it takes all of them in one product.
+They are taken a block at a time, and the blocks that are not yet filled are skipped. An accelerator
+waits for the host after each, which for a batch of seeds costs less than reading the empty ones.
 """
 
 import itertools
@@ -37,13 +37,8 @@ def put(blocks: Array, index: Array, block: Array) -> Array:
 
 def map_blocks(function: Callable[[Array], Array], blocks: Array, count: Array) -> Array:
     """``function`` of each block that holds some of the first ``count`` rows, and else zeros."""
-    shape = jax.eval_shape(function, blocks[0]).shape
-    blank = jnp.zeros((len(blocks), *shape))
-    starts = BLOCK * jnp.arange(len(blocks)).reshape(-1, *(1 for _ in shape))
-    return lax.platform_dependent(
-        cpu=lambda: over_blocks(count, lambda i, x: put(x, i, function(blocks[i])), blank),
-        default=lambda: jnp.where(starts < count, jax.vmap(function)(blocks), 0),
-    )
+    blank = jnp.zeros((len(blocks), *jax.eval_shape(function, blocks[0]).shape))
+    return over_blocks(count, lambda i, x: put(x, i, function(blocks[i])), blank)
 
 
 def factorize(gram: Array, ridge: Array | float, live: Array | None = None) -> Array:
@@ -94,15 +89,8 @@ def design(
         features = strips.features(up_to(count, i, kernels(i)))
         return put(carry[0], i, features), strips.plus(carry[1], features)
 
-    def at_once() -> tuple[Array, list[Array]]:
-        k = jax.vmap(lambda i: up_to(count, i, kernels(i)))(jnp.arange(blocks))
-        features = strips.features(k.reshape(-1, len(root)))
-        return features.reshape(k.shape), strips.plus(strips.zeros(), features)
-
     start = (jnp.zeros((blocks, BLOCK, len(root))), strips.zeros())
-    features, sums = lax.platform_dependent(
-        cpu=lambda: over_blocks(count, add_block, start), default=at_once
-    )
+    features, sums = over_blocks(count, add_block, start)
     return features, strips.joined(sums)
 
 
@@ -144,7 +132,4 @@ def moment(matrix: Array, targets: Array, count: Array) -> Array:
     # Transposed before the loop: within it, XLA's CPU backend would take a 20 times slower product.
     blocks = jnp.moveaxis(in_blocks(targets), 1, -1)
     blank = jnp.zeros(targets.shape[1:] + matrix.shape[2:])
-    return lax.platform_dependent(
-        cpu=lambda: over_blocks(count, lambda i, x: x + dot(blocks[i], matrix[i]), blank),
-        default=lambda: dot(targets.T, matrix.reshape(-1, matrix.shape[-1])[: len(targets)]),
-    ).T
+    return over_blocks(count, lambda i, x: x + dot(blocks[i], matrix[i]), blank).T

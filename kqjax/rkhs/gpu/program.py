@@ -12,7 +12,7 @@ from kqjax.rkhs.expansion import KernelExpansion
 from kqjax.rkhs.kernels import Gaussian
 
 T = TypeVar("T")
-_MOST_SLOTS = 4096  # a row of R must fit in a program's registers
+_MOST_SLOTS, _MOST_WARPS = 4096, 16  # of a program, in whose registers some rows of R must fit
 
 
 def is_at_hand() -> bool:
@@ -85,16 +85,22 @@ def gaussian(x: Sequence[Array], centers: Sequence[Array], scales: Sequence[Arra
 
 
 def run(
-    program: Callable[..., None], capacity: int, warps: int, read: Any, written: Any, in_place: bool
+    program: Callable[..., None],
+    capacity: int,
+    a_warp: int,
+    read: Any,
+    written: Any,
+    in_place: bool,
 ) -> Any:
     """``written``, after ``program(slots, read, written)`` on references to those pytrees.
 
-    With no GPU, it is interpreted. Small vectors are best given as lists of numbers, which XLA
-    need not gather and lay out.
+    It gets a warp for each ``a_warp`` slots. With no GPU, it is interpreted.
+    Small vectors are best given as lists of numbers, which XLA need not gather and lay out.
     """
     from jax.experimental import pallas
     from jax.experimental.pallas import triton
 
+    warps = min(max(padded(capacity) // a_warp, 1), _MOST_WARPS)
     first, count = (len(jax.tree.leaves(x)) for x in (read, written))
     return pallas.pallas_call(
         lambda read, *rest: program(Slots(capacity), read, rest[-1]),

@@ -12,7 +12,7 @@ from kqjax.rkhs.gpu import program
 from kqjax.rkhs.gpu.program import Slots
 from kqjax.rkhs.maximize import Search, climb
 
-WARPS = 1
+_SLOTS_A_WARP = 256
 
 
 def serves(f: KernelExpansion, search: Search) -> bool:
@@ -22,9 +22,8 @@ def serves(f: KernelExpansion, search: Search) -> bool:
 def best(f: KernelExpansion, s: Array, search: Search, starts: Array | None) -> tuple[Array, Array]:
     """The a that maximizes f(s, a), and that value."""
     read = f.bandwidth, f.centers, f.weights, list(s), search.grid if starts is None else starts
-    warps = max(WARPS, program.padded(f.capacity) // 256)
     kernel, like = functools.partial(_search, search), [f.weights[0]] * 2
-    a, value = program.run(kernel, f.capacity, warps, read, like, in_place=False)
+    a, value = program.run(kernel, f.capacity, _SLOTS_A_WARP, read, like, in_place=False)
     return a[None], value
 
 

@@ -6,25 +6,25 @@
 VERSION is JAX's. CHIP is XLA's description of the chip,
 xla/tools/hlo_opt/gpu_specs/h100_sxm.txtpb in its source.
 This counts the kernels and the waits for the host in the optimized program, without autotuning.
-Idle steps are counted on the CPU.
+No seed of these cases idles, since the GPU's own update does all its removals at once.
 """
 
+import contextlib
 import importlib
 import os
 import re
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.experimental import topologies
 
 import kqjax
 from benchmarks.support import common
-from kqjax.training import loop, step
-from kqjax.training.state import State
+from kqjax.training import loop
 
 CASES = {"paper-16": 1024, "paper-8": 1024, "pendulum": 1024, "Pendulum-v1": 256}  # and seeds
 _NO_KERNEL = {"parameter", "get-tuple-element", "tuple", "bitcast", "constant"}
@@ -74,60 +74,42 @@ def loops_of(hlo: str) -> Loop:
     return parse("", 1)
 
 
+@contextlib.contextmanager
+def as_if_at_hand() -> Iterator[None]:
+    """Within it, kqjax and Pallas take an H100 to be the default device."""
+    chip = jax.sharding.AbstractDevice("NVIDIA H100", None, "gpu")
+    with (
+        mock.patch("kqjax.rkhs.gpu.program.is_at_hand", lambda: True),
+        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=chip)),
+    ):
+        yield
+
+
 def compiled(config: kqjax.Config, seeds: int, device: Any) -> tuple[Loop, float]:
     def train(seed: jax.Array) -> Any:
         return kqjax.advance(config, kqjax.init(config, jax.random.key(seed)), config.steps)
 
     there, start = jax.sharding.SingleDeviceSharding(device), time.process_time()
-    lowered = jax.jit(jax.vmap(train)).lower(
-        jax.ShapeDtypeStruct((seeds,), "uint32", sharding=there)
-    )
+    with as_if_at_hand():
+        lowered = jax.jit(jax.vmap(train)).lower(
+            jax.ShapeDtypeStruct((seeds,), "uint32", sharding=there)
+        )
     return loops_of(lowered.compile().as_text()), time.process_time() - start
 
 
-def ticks_a_step(config: kqjax.Config, seeds: int = 64, steps: int = 20_000) -> float:
-    """The trips of the innermost loop for each step: 1, if no seed ever idled.
-
-    A step takes a trip for each removal that it leaves deferred, and at least one. A batch takes
-    whole blocks for a segment, as many as its slowest seed. Both loops remove the same atoms, so
-    they are counted in the CPU's, which is hundreds of times quicker here.
-    """
-    plan, length = kqjax.configure(config, loop="stepwise").plan, loop.LONGEST_SEGMENT
-
-    def one(state: State, _: None) -> tuple[State, jax.Array]:
-        state = loop.one_step(plan, state, step.noise(plan, state.key, state.step))
-        before = state.policy.order + state.agent.deferred.border.pending.sum()
-        state = step.catch_up(plan.rule, state)
-        return state, jnp.maximum(before - state.policy.order, 1)
-
-    def segment(state: State, _: None) -> tuple[State, jax.Array]:
-        ready = state.replace(agent=plan.rule.warmed(state.agent))
-        state, trips = jax.lax.scan(one, ready, length=length)
-        state = state.replace(agent=state.agent.replace(cache=None))
-        return step.update(plan.rule, state, state.step % plan.rule.period == 0), trips.sum()
-
-    @jax.jit
-    def of_a_seed(seed: int) -> jax.Array:
-        start = kqjax.init(config, jax.random.key(seed))
-        return jax.lax.scan(segment, start, length=steps // length)[1]
-
-    slowest = np.max([of_a_seed(common.FRESH_SEED + i) for i in range(seeds)], axis=0)
-    return float(np.ceil(slowest / loop.BLOCK).sum() * loop.BLOCK / steps)
-
-
-def a_step(program: Loop, config: kqjax.Config, ticks: float) -> dict[str, float]:
+def a_step(program: Loop, config: kqjax.Config) -> dict[str, float]:
     """The loops nest as segments, blocks and ticks. The rest of a long segment is rare work."""
     segments = next(x for x in program.inner if x.trips is None)
     # A short segment has no blocks, and its open loop is the round that ends it.
     inner = next(x for x in segments.inner if x.trips is None)
     length = min(config.plan.rule.period, loop.LONGEST_SEGMENT)
     is_short = any(x.trips == length for x in segments.inner)
-    trips = 1 / length if is_short else ticks / loop.BLOCK
+    trips = 1 / length if is_short else 1 / loop.BLOCK
     kernels, waits = (
         (of_inner + own) * trips + (of_segment + own) / length
         for of_inner, of_segment, own in zip(inner.cost, segments.cost, (0, 1), strict=True)
     )
-    return {"ticks": round(ticks, 3), "kernels": round(kernels, 1), "waits": round(waits, 3)}
+    return {"kernels": round(kernels, 1), "waits": round(waits, 3)}
 
 
 def main() -> None:
@@ -146,8 +128,7 @@ def main() -> None:
         config = kqjax.configure(name, loop="blocks")
         program, seconds = compiled(config, CASES[name], chip.devices[0])
         print("\n".join(program.outline()), flush=True)
-        ticks = ticks_a_step(config) if name.startswith("paper") else 1.0
-        found = a_step(program, config, ticks) | {"compile_seconds": round(seconds, 1)}
+        found = a_step(program, config) | {"compile_seconds": round(seconds, 1)}
         common.save(args.results, "h100", {name: common.show(name, found)})
 
 

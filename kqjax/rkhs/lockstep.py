@@ -1,4 +1,4 @@
-"""What ``absorb`` and ``catch_up`` do, with no branch and no loop, so that all seeds do the same work.
+"""``absorb`` and ``catch_up`` with no branch and no loop, so that all seeds do the same work.
 
 Each call moves the border's atoms into free slots, and takes one trip of Algorithm 2. Nearly every
 update needs no more. One that does stays ``due``, and its seed waits for the next call.

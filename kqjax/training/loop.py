@@ -85,7 +85,7 @@ def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[A
     def wanted(taken: Array, state: State) -> Array:
         return (taken < length) & (state.stopped_at < 0) & ~step.crowded(plan.rule, state)
 
-    def tick(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
+    def tick(number: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
         taken, old = carry
         active = wanted(taken, old) & ~is_owing(old)
         new = one_step(plan, _with_buffer(old, old.agent.buffer, ~active), noise.at(taken))

@@ -8,6 +8,7 @@ import pytest
 from probes import small
 
 import kqjax
+from benchmarks.engines.h100 import as_if_at_hand
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.gpu import program, search
 from kqjax.rkhs.maximize import Search
@@ -24,6 +25,17 @@ def test_the_search_is_the_kernels_own(float64, steps):
         best = jax.vmap(f.kernel.best, (None, None, None, 0, None, None))
         expected = best(f.centers, f.weights, table, states, how, starts)
         np.testing.assert_allclose(np.column_stack(found), np.column_stack(expected), atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The Pallas Triton backend")
+@pytest.mark.parametrize(("preset", "capacity"), [("paper-16", 96), ("paper-9", 600)])
+def test_triton_takes_them_and_a_cpu_beside_the_gpu_does_without(preset, capacity):
+    config = kqjax.configure(preset, loop="blocks", capacity=capacity, refresh_every=333)
+    train = jax.vmap(lambda key: kqjax.advance(config, kqjax.init(config, key), 100))
+    with as_if_at_hand():
+        traced = jax.jit(train).trace(jax.random.split(jax.random.key(0), 4))
+        gpu, cpu = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cuda", "cpu"))
+    assert "triton" in gpu and "triton" not in cpu
 
 
 @pytest.mark.slow

@@ -186,7 +186,7 @@ def fit(
         model.histories(rows) * may_recall,
         moves,
         jnp.where(rows.has_next_state.any(), rows.has_next_state, filled).astype(float),
-        jnp.asarray(True),
+        jnp.asarray(pays is not None),
         jnp.asarray(is_curved),
     )
     rewards = Problem(

@@ -4,7 +4,7 @@
 2. Atoms are spread over the rows under that metric.
 3. A linear fit is taken out. Each output of the rest gets its ridge by marginal likelihood, from
    one eigendecomposition. Optional inputs are used only for outputs whose likelihood they raise.
-4. An output's fit may be shrunk to a constant, as far as noise alone could have produced it.
+4. For a log, an output's fit is shrunk to a constant, as far as noise alone could have produced it.
 """
 
 from typing import Any, NamedTuple
@@ -217,8 +217,9 @@ def _solve(
 def _signal(fit: Array, residuals: Array, freedom: Array) -> Array:
     """The share of each centred ``fit`` to keep, as in James and Stein's estimator.
 
-    A room's drift and a set point's jumps follow from nothing. If chance ties them to the actions,
-    the actor tries to steer them. The test allows for noise of changing size.
+    A room's drift follows from nothing. If chance ties it to the actions, the model seems to miss
+    what they do. The test allows for noise of changing size. A run does better without this, since
+    it would also drop a weak effect that more steps could have confirmed.
     """
     chance = _SIGNIFICANT * freedom * jnp.sum((fit * residuals) ** 2, axis=0)
     share = chance / (jnp.sum(fit * (fit + residuals), axis=0) ** 2 + 1e-20)

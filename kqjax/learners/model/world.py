@@ -20,7 +20,6 @@ from kqjax.learners.rounds import evenly_spread
 
 STEPS = 16  # of a rollout. The gradients of longer ones are mostly noise
 MOST_REPEATS = 6  # of an action. Rollouts then span a hundred steps, as the discount does
-_RECENCY = 2.5  # a start's age is a uniform number to this power: new rows are the policy's own
 
 
 class State(NamedTuple):
@@ -91,9 +90,9 @@ class World(struct.PyTreeNode):
     def start(self, uniform: Array, first: Array | bool = False) -> State:
         """At the rows that ``uniform`` picks. Where ``first`` is set, those begin an episode."""
         used = self.rows.used
-        age = jnp.minimum((uniform**_RECENCY * used).astype(used.dtype), used - 1)
+        row = jnp.minimum((uniform * used).astype(used.dtype), used - 1)
         episode = jnp.minimum((uniform * self.episodes).astype(int), self.episodes - 1)
-        return self.at(jnp.where(first, self.firsts[episode], self.rows.at_times(used - 1 - age)))
+        return self.at(jnp.where(first, self.firsts[episode], row))
 
     def step(self, state: State, action: Array, uniform: Array) -> tuple[State, Array]:
         """The next state, and its epistemic variance.

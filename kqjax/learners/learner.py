@@ -132,14 +132,14 @@ class Learner(Settings):
         """What the learner has to say of a seed, for the summary."""
         return {}
 
-    # For a learner with rare work, which ``observe`` leaves in ``agent.deferred``.
+    # For a learner with work that is rarely long, which ``observe`` leaves in ``agent.deferred``.
 
     def warmed(self, agent: Agent) -> Agent:
         """Ready for ``catch_up``, and with a ``cache`` that makes the coming steps quicker."""
         return agent
 
     def catch_up(self, agent: Agent) -> Agent:
-        """Do all of it. Lanes where ``deferred.due`` is unset must stay as they are."""
+        """Do all of it."""
         return agent
 
     def catch_up_once(self, agent: Agent) -> Agent:

@@ -2,8 +2,8 @@
 
 A CPU branches for free, so there each step is followed by all its rare work. An accelerator must
 send every branch's predicate to the host and wait. There each step is followed by a fixed share of
-that work, and a seed that needs more skips a step of its own. The host is asked once a block.
-Both ways take the same steps.
+that work, and a seed that needs more skips a step of its own; a GPU's own kernel does all of it.
+The host is asked once a block. Both ways take the same steps.
 """
 
 import jax

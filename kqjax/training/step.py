@@ -97,7 +97,7 @@ def learn(plan: Plan, state: State, action: Array, outcome: Outcome, noise: Nois
 
 
 def catch_up(rule: Learner, state: State) -> State:
-    """The rare work that the last step has left deferred."""
+    """The work that the last step has left deferred."""
     if state.agent.deferred is None:
         return state
     return state.replace(agent=rule.catch_up(state.agent).replace(deferred=None))

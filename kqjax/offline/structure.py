@@ -48,6 +48,7 @@ class Structure(NamedTuple):
 
 
 def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) -> Structure:
+    everything = steps.without(FOR_THE_VERDICT)
     whole = steps.where(np.arange(len(steps.row)) < _MOST_ROWS)  # unbroken, for the memory
     # A set point foretells what the logger will do, and so would pass for a cause of what follows.
     whole = _only(whole, ~np.isin(np.arange(whole.obs.shape[1]), set_points))
@@ -56,7 +57,7 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) ->
     own = np.setdiff1d(np.flatnonzero(moving), set_points)
     plain = Memory(task.observations, task.actions)
     angles = _wrapping(steps, own) if fixed.angles is None else _stated(steps, fixed.angles)
-    pace = _pace(steps, own, angles)
+    pace = _pace(everything, own, angles)  # the first rows may keep to a corner, and seem quick
     is_a_loop = len(set_points) > 0 and not angles
     worthwhile, negligible = (_WORTHWHILE, _NEGLIGIBLE)
     if is_a_loop:

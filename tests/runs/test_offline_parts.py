@@ -130,3 +130,14 @@ def test_a_copy_of_a_pi_has_its_integral():
     assert explained > 0.999
     np.testing.assert_allclose(50 * found.slopes, [[-0.98, 0.98]], rtol=1e-3)
     np.testing.assert_allclose(np.exp(found.log_rate), 2 / 33, rtol=1e-3)
+
+
+def test_a_slow_plant_is_not_taken_for_quick_because_its_log_starts_in_a_corner():
+    rng, level = np.random.default_rng(0), np.zeros(12_000)
+    u = np.r_[0.05 * (-1) ** (np.arange(4000) // 10), np.repeat(rng.uniform(-1, 1, 20), 400)]
+    for t in range(1, len(u)):
+        level[t] = 0.995 * level[t - 1] + 0.005 * u[t - 1]
+    frame = pd.DataFrame({"u": u, "level": level})
+    log = kqjax.read_log(frame, observations=["level"], actions=["u"], reward="-abs(u)")
+    found = structure.choose(log.task, segments.of_log(log, len(u)), [], Fixed(None, None, ()))
+    assert found.memory.hold >= 8

@@ -25,37 +25,35 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
-_CSTR, _BOILER, _TANKS, _PLANE = (
-    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "plane")
+_CSTR, _BOILER, _TANKS, _PH = (
+    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "ph_neutralization")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
 _SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
 STEPS = {
     "Pendulum-v1": 1000,
     _POLES: 1500,
-    **dict.fromkeys(("reactor", "motor", "heaters"), 3000),
-    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PLANE, _SPARSE[0]), 8000),
-    _SPARSE[1]: 15_000,
-    _CART: 10_000,
+    **dict.fromkeys(("reactor", "tanks", "motor", "heaters"), 3000),
+    _SPARSE[0]: 8000,
+    **dict.fromkeys((_CART, "cartpole-balance", "Reacher-v5"), 10_000),
+    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PH, _SPARSE[1], "point_mass-easy"), 15_000),
 }
 PARTS = {
     "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
-    "its open-loop test": Part(f"{_MODEL}validation._WORTH_RECALLING", math.inf, (_CART, _POLES)),
-    "the rewards' weights": Part(
-        f"{_MODEL}model._near_the_best", lambda _, taken, __: 1.0 * taken, ("reactor", _CSTR)
+    "its open-loop test": Part(
+        f"{_MODEL}validation._WORTH_RECALLING", math.inf, (_CART, "cartpole-balance")
     ),
-    "shrinkage": Part(
-        f"{_MODEL}regression._signal", lambda fit, *_: jnp.ones(fit.shape[1]), (_TANKS, _PLANE)
+    "the rewards' weights": Part(
+        f"{_MODEL}model._near_the_best", lambda _, taken, __: 1.0 * taken, ("reactor", "tanks")
     ),
     "constraints": Part(
         f"{_MODEL}constraints.Constraints.enforced", lambda _, obs: obs, (_POLES, _CART)
     ),
     "logged residuals": Part(
-        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_BOILER, _CSTR)
+        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _CSTR)
     ),
-    "recent starts": Part(f"{_MODEL}world._RECENCY", 1.0, (_PLANE, _TANKS)),
-    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _TANKS)),
-    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, _PLANE)),
+    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_CSTR, _BOILER)),
+    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, "Reacher-v5")),
     "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
     "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_CSTR, _BOILER)),
     "the critic's metric": Part(
@@ -68,5 +66,5 @@ PARTS = {
     ),
     "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _CSTR)),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
-    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),
+    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, (_SPARSE[1], "point_mass-easy")),
 }

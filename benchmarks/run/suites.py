@@ -89,7 +89,7 @@ SUITES = {
     "untracked": Suite([Case(f"{x}, untracked", 15_000) for x in targets.NAMES]),
     "ablations": Suite(
         [
-            Case(task, ablations.STEPS[task], method, _THREE, changes=_ONLY_TRAINING)
+            Case(task, ablations.STEPS[task], method, changes=_ONLY_TRAINING)
             for task, method in [
                 *((task, "kqjax") for task in ablations.STEPS),
                 *((task, f"without {k}") for k, x in ablations.PARTS.items() for task in x.tasks),

@@ -5,20 +5,17 @@
 Batches lie along the *last* axis here, so that every loop of a CPU runs over them.
 """
 
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array, lax
+from jax import Array
 
-from kqjax.rkhs.gpu.program import if_on_a_gpu
 from kqjax.rkhs.products import dot
 
-T = TypeVar("T")
 _SPREAD = 0.7  # of new projections and centers, so that atoms lie about a length scale apart
 _JITTER = 1e-6
 _RIDGE = 1e-6  # a row
@@ -50,40 +47,12 @@ def _cauchy_sum(z: Array, centers: Array, weights: Array) -> Array:
 
 def _forward(z: Array, centers: Array, weights: Array) -> tuple[Array, tuple]:
     k = _cauchy(_squares(z, centers))
-    total = _quicker(
-        weights,
-        lambda: jnp.sum(k * weights, axis=1).sum(axis=0)[None],
-        lambda: dot(_flat(weights).T, _flat(k)),
-    )
-    return total, (z, centers, weights, k)
+    return dot(_flat(weights).T, _flat(k)), (z, centers, weights, k)
 
 
 def _backward(kept: tuple, g: Array) -> tuple[Array, Array, Array]:
-    """∂κ/∂z = 2κ²(c − z) = −∂κ/∂c."""
-    return _quicker(kept[2], lambda: _by_sums(*kept[:3], g), lambda: _by_products(*kept, g))
-
-
-def _quicker(weights: Array, by_sums: Callable[[], T], by_products: Callable[[], T]) -> T:
-    """For one output, a GPU computes κ anew in each sum more quickly than it could store it."""
-    return if_on_a_gpu(by_sums, by_products) if weights.shape[-1] == 1 else by_products()
-
-
-def _by_sums(*given: Array) -> tuple[Array, Array, Array]:
-    def sums(axis: int) -> Any:
-        z, centers, weights, g = lax.optimization_barrier(given)  # or XLA would store κ
-        k = _cauchy(_squares(z, centers))
-        gaps = [centers[:, d, :, None] - z[:, d, None] for d in range(z.shape[1])]
-        terms = [k * g, *(2 * k * k * weights * g * gap for gap in gaps)]
-        zeros = [jnp.zeros((), k.dtype)] * len(terms)
-        return lax.reduce(terms, zeros, lambda *x: [*map(operator.add, *x)], (axis,))
-
-    (_, *on_z), (on_weights, *on_centers) = sums(1), sums(2)
-    return jnp.stack(on_z, 1), -jnp.stack(on_centers, 1), on_weights[..., None]
-
-
-def _by_products(
-    z: Array, centers: Array, weights: Array, k: Array, g: Array
-) -> tuple[Array, Array, Array]:
+    """∂κ/∂z = 2κ²(c − z) = −∂κ/∂c. The sums over atoms and over the batch are two products."""
+    z, centers, weights, k = kept
     pulls = 2 * k * k * (weights * g if len(g) == 1 else dot(_flat(weights), g).reshape(k.shape))
     with_ones = [jnp.concatenate([x, jnp.ones_like(x[:, :1])], 1) for x in (centers, z)]
     on_z, on_centers = dot(with_ones[0], pulls), dot(pulls, with_ones[1].mT).mT

@@ -24,10 +24,8 @@ def formula(f, x):
     return jnp.einsum("bhm,hmo->bo", k, f.weights) + (x - f.origin) @ f.slopes.T + f.bias
 
 
-@pytest.mark.parametrize(("outputs", "as_a_gpu"), [(1, False), (3, False), (1, True)])
-def test_the_value_and_the_gradient_are_the_formulas(float64, monkeypatch, outputs, as_a_gpu):
-    if as_a_gpu:
-        monkeypatch.setattr("kqjax.rkhs.additive.if_on_a_gpu", lambda own, _: own())
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_the_value_and_the_gradient_are_the_formulas(float64, outputs):
     found, expected = (
         jax.value_and_grad(lambda f, x, way=way: jnp.sin(way(f, x)).sum(), (0, 1))(
             made(0, outputs), X

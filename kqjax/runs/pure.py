@@ -55,8 +55,9 @@ def init(config: Config, key: Array) -> State:
 def advance(config: Config, state: State, steps: int) -> tuple[State, Metrics]:
     """Train for ``steps`` more steps. Works under ``jit`` and ``vmap``.
 
-    Two calls give the same state as one call for their sum. Shapes cannot change here, so the
-    dictionary keeps its ``capacity``; ``Metrics.overflows`` tells if that was too small.
+    Two calls give the same state as one call for their sum, but for a GPU's rounding. Shapes cannot
+    change here, so the dictionary keeps its ``capacity``; ``Metrics.overflows`` tells if that was
+    too small.
 
     Args:
         state: from ``init``, or from an earlier call.

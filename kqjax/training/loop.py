@@ -13,12 +13,14 @@ from jax import Array, lax
 from kqjax.core.lanes import lane_max, select
 from kqjax.envs import device
 from kqjax.learners.replay import Buffer
+from kqjax.rkhs.gpu import program
 from kqjax.training import parallel, step
 from kqjax.training.plan import Plan
 from kqjax.training.state import State
 from kqjax.training.step import Noise
 
 BLOCK = 25  # steps between two waits for the host
+_UNROLLED = 5  # steps, on a GPU. Half of the kernels of a single one would only copy its state
 _SHORT = 100  # steps. A segment of no more, with no rare work, is one block
 LONGEST_SEGMENT = 500  # steps whose random numbers are drawn at once
 
@@ -100,13 +102,13 @@ def _in_blocks(plan: Plan, state: State, noise: Noise, length: Array) -> tuple[A
     deferred = jax.eval_shape(one_step, plan, state, noise.at(0)).agent.deferred
     if deferred is None and len(noise.behaviour) <= _SHORT:
         return lax.fori_loop(0, len(noise.behaviour), tick, (jnp.int32(0), state))
-    agent, body = state.agent, tick
+    agent, body, unroll = state.agent, tick, 1
     if deferred is not None:
         agent = agent.replace(deferred=jax.tree.map(jnp.zeros_like, deferred), table=None)
-        body = changing_tick
+        body, unroll = changing_tick, _UNROLLED if program.is_at_hand() else 1
     taken, state = lax.while_loop(
         lambda c: lane_max(wanted(*c) | is_owing(c[1])),
-        lambda c: lax.fori_loop(0, BLOCK, body, c),
+        lambda c: lax.fori_loop(0, BLOCK, body, c, unroll=unroll),
         (jnp.int32(0), state.replace(agent=agent)),
     )
     return taken, _with_table(state.replace(agent=state.agent.replace(deferred=None)))

@@ -59,6 +59,7 @@ def climb(
 
     def step(_: int, carry: tuple) -> tuple:
         a, (value, slope, curvature), reach = carry
+        # Not a clip to ±reach: within a GPU's kernel, Pallas cannot negate a literal.
         length = jnp.where(curvature < 0, jnp.minimum(jnp.abs(slope / curvature), reach), reach)
         trial = jnp.clip(a + jnp.sign(slope) * length * bandwidth, low, high)
         found = g(trial)

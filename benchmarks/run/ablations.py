@@ -25,18 +25,19 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
-_CSTR, _BOILER, _TANKS, _PH = (
-    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "ph_neutralization")
+_HVAC, _BOILER, _TANKS, _PH = (
+    f"{x}, untracked" for x in ("hvac", "boiler_drum", "four_tank", "ph_neutralization")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
+_FIELD = "separately excited motor"
 _SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
 STEPS = {
     "Pendulum-v1": 1000,
     _POLES: 1500,
-    **dict.fromkeys(("reactor", "tanks", "motor", "heaters"), 3000),
+    **dict.fromkeys(("reactor", "tanks", "motor", "heaters", "shunt motor", _FIELD), 3000),
     _SPARSE[0]: 8000,
-    **dict.fromkeys((_CART, "cartpole-balance", "Reacher-v5"), 10_000),
-    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PH, _SPARSE[1], "point_mass-easy"), 15_000),
+    **dict.fromkeys((_CART, "cartpole-balance"), 10_000),
+    **dict.fromkeys((_HVAC, _BOILER, _TANKS, _PH, _SPARSE[1]), 15_000),
 }
 PARTS = {
     "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
@@ -50,12 +51,13 @@ PARTS = {
         f"{_MODEL}constraints.Constraints.enforced", lambda _, obs: obs, (_POLES, _CART)
     ),
     "logged residuals": Part(
-        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _CSTR)
+        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _HVAC)
     ),
-    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_CSTR, _BOILER)),
-    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, "Reacher-v5")),
+    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _TANKS)),
+    "the noise's wave": Part(f"{_RULE}_WAVE", 0.0, (_TANKS, _FIELD)),
+    "clipping": Part(f"{_IMAGINED}iteration._clipped", lambda x: x, ("motor", _FIELD)),
     "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
-    "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_CSTR, _BOILER)),
+    "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_BOILER, "motor")),
     "the critic's metric": Part(
         "kqjax.learners.parts.metric.from_gradients",
         lambda gradients, _: jnp.eye(gradients.shape[1]),
@@ -64,7 +66,7 @@ PARTS = {
     "the natural gradient": Part(
         f"{_IMAGINED}actor.inverse_fisher", _identity, ("Pendulum-v1", "motor")
     ),
-    "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _CSTR)),
+    "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", "shunt motor")),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
-    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, (_SPARSE[1], "point_mass-easy")),
+    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),
 }

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from kqjax.engines import engine, hosts, memory
-from kqjax.engines.engine import PLAIN, Clock, Work
+from kqjax.engines.engine import BARE, PLAIN, Clock, Work
 from kqjax.learners.agent import DIVERGED
 from kqjax.storage import states
 from kqjax.storage.states import Arrays
@@ -200,12 +200,12 @@ def _starter(mesh: Mesh) -> Any:
     def start(plan: Plan, seed: Array, spare: Array) -> State:
         return _retire(fresh(plan, jax.random.key(seed)), spare, jnp.where)
 
-    return _sharded(jax.vmap(start), mesh, _LIGHT | PLAIN)
+    return _sharded(jax.vmap(start), mesh, BARE | PLAIN)
 
 
 @functools.cache
 def _grower(mesh: Mesh, capacity: int) -> Any:
-    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh, _LIGHT | PLAIN)
+    return _sharded(jax.vmap(lambda _, state: grow(state, capacity)), mesh, BARE | PLAIN)
 
 
 @functools.cache

@@ -32,6 +32,8 @@ PLAIN: dict[str, Any] = {
 }
 if jax.__version_info__ >= (0, 11):
     PLAIN = {}
+# For a program that does next to no work: it compiles in a third of the time again.
+BARE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def plainly_jitted(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -69,7 +71,9 @@ class Work:
 class Clock:
     """Keeps compilation, training and evaluation apart."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_cpu: dict[str, Any] | None = None) -> None:
+        """``on_cpu`` holds compiler options for all its programs."""
+        self._options = on_cpu if on_cpu and jax.default_backend() == "cpu" else None
         self.compile_seconds = 0.0
         self.train_seconds = 0.0
         self.evaluation_seconds = 0.0
@@ -89,7 +93,7 @@ class Clock:
         """Compile each function of ``calls`` for its arguments, side by side if cores allow."""
         with self.compiling(), ThreadPoolExecutor() as pool:
             pending = {
-                function: pool.submit(function.lower(*args).compile)
+                function: pool.submit(function.lower(*args).compile, self._options)
                 for function, args in calls.items()
                 if (function, capacity) not in self._compiled
             }

@@ -16,7 +16,7 @@ from jax import Array
 from kqjax.core.errors import TrainingWarning
 from kqjax.core.flat_calls import FlatCalls
 from kqjax.engines import engine, host_rollouts, memory
-from kqjax.engines.engine import Clock, Work
+from kqjax.engines.engine import BARE, PLAIN, Clock, Work
 from kqjax.envs import running_statistics
 from kqjax.envs.device import Outcome
 from kqjax.envs.host import HostEnv
@@ -50,7 +50,7 @@ class HostSeeds:
     def __init__(self, work: Work, free: float) -> None:
         task = work.plans[0].task
         assert isinstance(task, HostTask)
-        self.clock, self._task, self._how, self._free = Clock(), task, work.evaluation, free
+        self.clock, self._task, self._how, self._free = Clock(PLAIN), task, work.evaluation, free
         self._count, self._numbers = len(work.seeds), work.numbers
         self._jobs = [self._job(work, index) for index in range(self._count)]
 
@@ -112,7 +112,7 @@ class HostSeeds:
 
     def adopt(self, plans: list[Plan]) -> None:
         """``plans`` are those of all processes' jobs. The environments stay where they are."""
-        old, self.clock = self.clock, Clock()
+        old, self.clock = self.clock, Clock(PLAIN)
         self.clock.carry_on_from(old)
         for job, number in zip(self._jobs, self._numbers, strict=True):
             job.plan = _as_arrays(plans[number].replace(task=job.plan.task))
@@ -180,7 +180,7 @@ class HostSeeds:
         return told
 
     def _update(self, job: Job) -> None:
-        job.state = self._call(_updater(), job)
+        job.state = self._call(_update, job)
 
     def _trials(self, job: Job) -> Any:
         """The environment that ``_play`` takes."""
@@ -237,22 +237,23 @@ def _as_arrays(plan: Plan) -> Plan:
     return jax.tree.map(lambda x: jax.device_put(x[0]), engine.stacked([plan]))
 
 
-@jax.jit
+_grown = jax.jit(grow, static_argnums=1)
+_in_place = functools.partial(jax.jit, donate_argnums=1)
+_bare = functools.partial(jax.jit, compiler_options=BARE)
+
+
+@_bare
 def _adopted(plan: Plan, state: State) -> State:
     old = state.agent
     return state.replace(agent=restarted(plan, old.buffer, old.rewards, old.fault, state.key, None))
 
 
-_grown = jax.jit(grow, static_argnums=1)
-_in_place = functools.partial(jax.jit, donate_argnums=1)
-
-
-@jax.jit
+@_bare
 def _fresh(plan: Plan, seed: Array) -> State:
     return fresh(plan, jax.random.key(seed))
 
 
-@jax.jit
+@_bare
 def _draw(plan: Plan, state: State) -> step.Noise:
     """The random numbers of the segment that the next step lies in, and of one step more."""
     numbers = state.step - state.step % _SEGMENT + jnp.arange(_SEGMENT + 1)
@@ -285,13 +286,9 @@ def _step(state: State, fixed: tuple[Plan, step.Noise], packed: Array) -> tuple[
     return state, _ahead(plan, state, segment.at(index + 1), due)
 
 
-@functools.cache
-def _updater() -> Any:
-    def update(plan: Plan, state: State) -> State:
-        return step.update(plan.rule, state, jnp.array(True))
-
-    options = engine.PLAIN if jax.default_backend() == "cpu" else {}
-    return _in_place(update, compiler_options=options)
+@_in_place
+def _update(plan: Plan, state: State) -> State:
+    return step.update(plan.rule, state, jnp.array(True))
 
 
 @_in_place

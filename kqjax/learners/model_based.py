@@ -40,8 +40,10 @@ from kqjax.rkhs.ridge import BLOCK
 _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 # The shares of steps and noise that are left at the run's end, when fine control is learned.
-_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.1, 0.05, 0.25
-_SCALE, _LEAST_SCALE = 2.0, 0.2  # their unit, in spreads of the policy's actions; and its least
+_LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.03, 0.05, 0.25
+_SCALE, _LEAST_SCALE = 2.0, 0.05  # their unit, in spreads of the policy's actions; and its least
+_WHITE, _WAVE = 0.7, 1.4  # the noise's two parts. The wave moves slow states, as white noise cannot
+_PERIODS = 50, 200  # of that wave, in steps: longer than a rollout, and within a round
 _CHOICE_RATE = 0.1  # of random actions, where some are choices, which noise cannot vary
 _TELLING = 0.3  # of the rewards' spread: a state that changes the reward by more tells of a goal
 _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an end counts for ten
@@ -60,6 +62,7 @@ class LearnerState(NamedTuple):
     errors: Errors
     progress: Progress
     noise: Array  # the size of exploration's, in half ranges
+    periods: Array  # of its wave, for each action
     stuck: Array  # rounds in a row in which the search for a reward has got no further
 
 
@@ -126,7 +129,8 @@ class ModelBased(InRounds):
             visited=actor.centers,
         )
         parts = key, model, jnp.int32(0), errors, Progress.of(networks)
-        return self.new_agent(policy, LearnerState(*parts, jnp.zeros(()), jnp.int32(0)))
+        exploring = jnp.zeros(()), jnp.ones(width), jnp.int32(0)
+        return self.new_agent(policy, LearnerState(*parts, *exploring))
 
     def networks(self, size: int, actions: int) -> Networks:
         atoms = self.capacity // 2
@@ -141,7 +145,9 @@ class ModelBased(InRounds):
 
     def act(self, agent: Agent, obs: Array, draws: Array) -> Array:
         domain, output = agent.policy.actions.domain, agent.own.progress.networks.actor(obs)
-        noise = agent.own.noise * draws
+        step, copy = jnp.divmod(agent.buffer.added, self.num_envs)
+        wave = jnp.sin(2 * jnp.pi * (step / agent.own.periods + copy / self.num_envs))
+        noise = agent.own.noise * (_WHITE * draws + _WAVE * wave)
         return domain.from_unit(jnp.where(domain.hot, output, jnp.clip(output, -1, 1) + noise))
 
     def report(self, agent: Agent) -> dict[str, Array]:
@@ -157,7 +163,8 @@ class ModelBased(InRounds):
         """One round: test the last model, fit the next, and improve the actor in it."""
         own, domain, elapsed = agent.own, agent.policy.actions.domain, self.progress(step)
         rows = in_unit_form(Rows.of(agent.buffer), domain)
-        keys = jax.random.split(round_key(own.key, step))
+        keys = jax.random.split(round_key(own.key, step), 3)
+        for_restart, for_periods = jax.random.uniform(keys[2], (2, domain.width))
         errors = _tested(own, rows, step)
         model, residuals = validation.checked_fit(own.model, rows, keys[0])
         world = World.of(model, rows, residuals)
@@ -166,7 +173,8 @@ class ModelBased(InRounds):
         stuck = (own.stuck + 1) * ((searching == 1) & ~_went_further(own.model, model))
         bonus = self.optimism * model.rewards.spread[0] * searching * (1 + stuck)
         is_stalled = (own.progress.stalls >= _PATIENCE) & (elapsed < _LAST_RESTART)
-        last = either((stuck > 0) | is_stalled, _restarted(own.progress, keys[0]), own.progress)
+        restarted = _restarted(own.progress, for_restart)
+        last = either((stuck > 0) | is_stalled, restarted, own.progress)
 
         usual = world.start(jnp.linspace(0, 1, _SAMPLE))
         scale = jnp.where(searching > 0, 1, _action_scale(last.networks.actor(usual.obs)))
@@ -176,7 +184,8 @@ class ModelBased(InRounds):
         policy = written(agent.policy, progress.networks, outcome, model)
 
         noise = scale * self.action_noise * _LAST_NOISE**elapsed
-        own = LearnerState(own.key, model, step, errors, progress, noise, stuck)
+        periods = _PERIODS[0] * (_PERIODS[1] / _PERIODS[0]) ** for_periods
+        own = LearnerState(own.key, model, step, errors, progress, noise, periods, stuck)
         sound = jnp.isfinite(policy.prior + policy.network.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 
@@ -233,10 +242,10 @@ def _went_further(before: Model, after: Model) -> Array:
     return jnp.any(new > _FURTHER * old)
 
 
-def _restarted(progress: Progress, key: Array) -> Progress:
+def _restarted(progress: Progress, uniform: Array) -> Progress:
     """From a constant action. A gradient cannot lead out of a corner where nothing changes."""
     blank = jax.tree.map(jnp.zeros_like, progress.networks)
-    bias = jnp.where(jax.random.bernoulli(key, shape=blank.actor.bias.shape), 1.0, -1.0)
+    bias = jnp.where(uniform < 0.5, 1.0, -1.0)
     return Progress.of(blank._replace(actor=blank.actor.replace(bias=bias)))
 
 

@@ -48,16 +48,14 @@ class Structure(NamedTuple):
 
 
 def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) -> Structure:
-    everything = steps.without(FOR_THE_VERDICT)
-    whole = steps.where(np.arange(len(steps.row)) < _MOST_ROWS)  # unbroken, for the memory
     # A set point foretells what the logger will do, and so would pass for a cause of what follows.
-    whole = _only(whole, ~np.isin(np.arange(whole.obs.shape[1]), set_points))
-    steps = whole.without(FOR_THE_VERDICT)
+    steps = _only(steps, ~np.isin(np.arange(steps.obs.shape[1]), set_points))
+    whole, steps = _liveliest(steps), steps.without(FOR_THE_VERDICT)
     moving = np.mean(steps.obs == steps.next_obs, axis=0) < _STANDING
     own = np.setdiff1d(np.flatnonzero(moving), set_points)
     plain = Memory(task.observations, task.actions)
     angles = _wrapping(steps, own) if fixed.angles is None else _stated(steps, fixed.angles)
-    pace = _pace(everything, own, angles)  # the first rows may keep to a corner, and seem quick
+    pace = _pace(steps, own, angles)
     is_a_loop = len(set_points) > 0 and not angles
     worthwhile, negligible = (_WORTHWHILE, _NEGLIGIBLE)
     if is_a_loop:
@@ -103,6 +101,17 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) ->
         else ()
     )
     return Structure(None if found == plain else found, is_curved, inert)
+
+
+def _liveliest(steps: Steps) -> Steps:
+    """The unbroken rows that the quick models get. A log may begin with the plant at rest."""
+    columns, count = np.c_[steps.obs, steps.action], len(steps.row)
+    floor = columns.var(axis=0) / 100 + 1e-30
+    first = max(
+        range(0, max(count - _MOST_ROWS, 0) + 1, _MOST_ROWS // 8),
+        key=lambda i: np.log(columns[i : i + _MOST_ROWS].var(axis=0) + floor).sum(),
+    )
+    return steps.where((np.arange(count) - first) // _MOST_ROWS == 0)
 
 
 def _longest_past(steps: Steps) -> int:

@@ -141,3 +141,14 @@ def test_a_slow_plant_is_not_taken_for_quick_because_its_log_starts_in_a_corner(
     log = kqjax.read_log(frame, observations=["level"], actions=["u"], reward="-abs(u)")
     found = structure.choose(log.task, segments.of_log(log, len(u)), [], Fixed(None, None, ()))
     assert found.memory.hold >= 8
+
+
+def test_a_dead_time_is_found_in_a_log_that_starts_at_rest():
+    rng, level = np.random.default_rng(0), np.zeros(9000)
+    u = np.r_[np.zeros(4500), rng.uniform(-1, 1, 4500)]
+    for t in range(2, len(u)):
+        level[t] = 0.7 * level[t - 1] + u[t - 2]
+    frame = pd.DataFrame({"u": u, "level": level})
+    log = kqjax.read_log(frame, observations=["level"], actions=["u"], reward="-abs(u)")
+    found = structure.choose(log.task, segments.of_log(log, len(u)), [], Fixed(None, None, ()))
+    assert found.memory.past_actions >= 1 and not found.inert

@@ -82,6 +82,16 @@ def troubles(
     return [x._replace(cure=x.cure + more) for x in found]
 
 
+def cost_of_tracking(latest: dict[str, Any], actors_return: float) -> list[Trouble]:
+    """If the controller that tracks earns far less than the actor that gathered its steps."""
+    final = latest["eval_return"]
+    floor = np.maximum(latest.get("random_return", np.nan), latest.get("constant_return", np.nan))
+    if not actors_return - final > _LOST * (actors_return - floor) > 0:
+        return []
+    figures = f"it earns {final:.4g}, and the actor that gathered the steps {actors_return:.4g}"
+    return [Trouble("lost much by tracking", figures, "To get that actor, train without track")]
+
+
 def _is_rising(final: float, before: float, floor: float, top: float) -> bool:
     """By a large share of its whole gain; or, where returns are costs, of what was left to gain."""
     gain = final - floor

@@ -25,8 +25,8 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
-_HVAC, _BOILER, _TANKS, _PH = (
-    f"{x}, untracked" for x in ("hvac", "boiler_drum", "four_tank", "ph_neutralization")
+_CSTR, _BOILER, _TANKS, _PH = (
+    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "ph_neutralization")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
 _FIELD = "separately excited motor"
@@ -37,7 +37,7 @@ STEPS = {
     **dict.fromkeys(("reactor", "tanks", "motor", "heaters", "shunt motor", _FIELD), 3000),
     _SPARSE[0]: 8000,
     **dict.fromkeys((_CART, "cartpole-balance"), 10_000),
-    **dict.fromkeys((_HVAC, _BOILER, _TANKS, _PH, _SPARSE[1]), 15_000),
+    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PH, _SPARSE[1]), 15_000),
 }
 PARTS = {
     "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
@@ -51,11 +51,12 @@ PARTS = {
         f"{_MODEL}constraints.Constraints.enforced", lambda _, obs: obs, (_POLES, _CART)
     ),
     "logged residuals": Part(
-        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _HVAC)
+        f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _BOILER)
     ),
     "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _TANKS)),
+    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, "reactor")),
     "the noise's wave": Part(f"{_RULE}_WAVE", 0.0, (_TANKS, _FIELD)),
-    "clipping": Part(f"{_IMAGINED}iteration._clipped", lambda x: x, ("motor", _FIELD)),
+    "clipping": Part(f"{_IMAGINED}iteration._clipped", lambda x: x, ("motor", "shunt motor")),
     "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
     "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_BOILER, "motor")),
     "the critic's metric": Part(

@@ -145,6 +145,7 @@ def test_workers_are_not_used_if_they_would_see_another_environment(two_cores, m
 
 @pytest.mark.slow
 @pytest.mark.optimized
+@pytest.mark.long
 def test_mujoco_learns_alike_on_one_core_and_two_and_after_a_kill(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     train = shlex.split(

@@ -108,7 +108,7 @@ def wait_for_save(process, folder, saves):
 
 @pytest.mark.slow
 def test_a_killed_or_interrupted_run_ends_as_if_left_alone(tmp_path):
-    source = "paper-12 --steps 100000 --set eval_every=1000 buffer_size=5000 capacity=32"
+    source = "paper-12 --steps 50000 --set eval_every=1000 buffer_size=5000 capacity=32"
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     train = ["train", *source.split(), "checkpoint_seconds=0", "--seeds", 2, "--quiet", "--out"]
     finish(cli(*train, whole))

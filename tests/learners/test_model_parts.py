@@ -7,7 +7,7 @@ import pytest
 
 import kqjax
 from kqjax.learners import replay
-from kqjax.learners.imagination import returns, selection
+from kqjax.learners.imagination import iteration, returns, selection
 from kqjax.learners.model import model as models
 from kqjax.learners.model import network, regression, validation
 from kqjax.learners.model.constraints import Constraints
@@ -222,3 +222,26 @@ def test_what_nothing_in_a_log_foretells_is_not_predicted(world):
     move = model.step(t.obs, t.action, model.histories(rows))[0][:COUNT]
     assert np.ptp(move[:, 0]) < 1e-6
     assert np.median(np.abs(move - true_move(t.obs, t.action)[:COUNT])[:, 1]) < 1e-3
+
+
+def test_a_rollout_at_a_cliff_does_not_drown_out_the_others():
+    gradients = np.ones((16, 64, 1))
+    gradients[:, 0], gradients[:, 1] = -1e4, 3
+    found = np.asarray(iteration._clipped(jnp.asarray(gradients)))
+    assert found.sum() > 0 > found[0, 0, 0]
+    assert found[0, 1, 0] > 2.5 * found[0, 2, 0], "a transient must keep most of its weight"
+
+
+def test_exploration_moves_a_state_that_is_too_slow_for_white_noise():
+    config = kqjax.configure("Pendulum-v1", rule="model-based")
+    rule, draws = config.plan.rule, np.random.default_rng(0).normal(size=(2000, 1))
+    agent = jax.jit(lambda: rule.init(config.task, jnp.zeros(2, jnp.uint32)))()
+    agent = agent.replace(own=agent.own._replace(noise=0.1, periods=jnp.array([100.0])))
+
+    def act(step, draw):
+        now = agent.replace(buffer=agent.buffer.replace(added=step))
+        return rule.act(now, jnp.zeros(3), draw)[0]
+
+    actions = np.asarray(jax.jit(jax.vmap(act))(np.arange(2000), draws))
+    assert abs(actions.mean()) < 0.1 * actions.std()
+    assert actions.reshape(-1, 50).mean(axis=1).std() > 3 * actions.std() / 50**0.5

@@ -54,6 +54,7 @@ def test_the_runner_resumes_and_a_part_leaves_the_rest(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_gpu_check_runs_whole_on_a_cpu(tmp_path):
     finish(python("-m", "benchmarks.gpu", "--small", "--results", tmp_path))
     found = json.loads((tmp_path / "gpu-small.json").read_text())

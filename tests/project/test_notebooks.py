@@ -5,6 +5,7 @@ from probes import TESTS
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", sorted(x.stem for x in TESTS.parent.glob("notebooks/*.ipynb")))
 def test_a_notebook_is_saved_with_outputs_and_runs_at_a_small_size(name, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(TESTS.parent))

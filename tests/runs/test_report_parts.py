@@ -30,6 +30,15 @@ def test_the_verdict_on_a_run(curve, random, constant, said):
 
 
 @pytest.mark.parametrize(
+    ("controller", "actor", "is_told"),
+    [(176, 314, True), (272, 316, False), (50, 40, False), (np.nan, np.nan, False)],
+)
+def test_a_controller_that_tracks_far_below_its_actor_is_told_of(controller, actor, is_told):
+    latest = {"eval_return": controller, "random_return": 20, "constant_return": 100}
+    assert len(verdict.cost_of_tracking(latest, actor)) == is_told
+
+
+@pytest.mark.parametrize(
     ("env", "rule", "advised"),
     [
         ("Pendulum-v1", "model-based", "actor-critic"),

@@ -43,6 +43,12 @@ def test_a_run_gives_a_controller_that_holds_and_keeps_it(tmp_path):
     rewrite(tmp_path, lambda record, arrays: record["loops"][0].update(eval_return=-1e9))
     assert "no better" in kqjax.load_run(tmp_path).summary["warnings"][0]
 
+    def falls_short(record, arrays):
+        record["loops"][0]["eval_return"], arrays["metrics/eval_return"][:] = 1e3, 1e4
+
+    rewrite(tmp_path, falls_short)
+    assert "lost much by tracking" in kqjax.load_run(tmp_path).summary["warnings"][0]
+
     def earns_nothing(record, arrays):
         record["loops"][0]["eval_return"], arrays["latest/constant_return"] = 0.0, np.ones(1)
 

@@ -109,9 +109,9 @@ def troubles(record: Record, job: int) -> list[Trouble]:
         other = verdict.other_rule(settings["rule"], record.space("observations").domain)
         if job < len(record.loops):  # the curve is of the actor that gathered the steps
             latest["eval_return"] = np.array(record.loops[job]["eval_return"], float)  # None is NaN
-            found += verdict.cost_of_tracking(latest, returns[-1])
-            steps, returns = steps[-1:], np.array([latest["eval_return"]])
-            latest["hidden_state"] = False
+            latest["hidden_state"], own = False, np.array([latest["eval_return"]])
+            found += verdict.troubles(latest, steps[-1:], own, other)
+            return found + verdict.cost_of_tracking(latest, returns[-1])
         found += verdict.troubles(latest, steps, returns, other)
     return found
 

@@ -50,7 +50,7 @@ class Structure(NamedTuple):
 def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) -> Structure:
     # A set point foretells what the logger will do, and so would pass for a cause of what follows.
     steps = _only(steps, ~np.isin(np.arange(steps.obs.shape[1]), set_points))
-    whole, steps = _liveliest(steps), steps.without(FOR_THE_VERDICT)
+    whole, steps = _lively(steps), steps.without(FOR_THE_VERDICT)
     moving = np.mean(steps.obs == steps.next_obs, axis=0) < _STANDING
     own = np.setdiff1d(np.flatnonzero(moving), set_points)
     plain = Memory(task.observations, task.actions)
@@ -103,14 +103,13 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) ->
     return Structure(None if found == plain else found, is_curved, inert)
 
 
-def _liveliest(steps: Steps) -> Steps:
-    """The unbroken rows that the quick models get. A log may begin with the plant at rest."""
+def _lively(steps: Steps) -> Steps:
+    """The first unbroken rows with half the liveliest ones' variance. A log may begin at rest."""
     columns, count = np.c_[steps.obs, steps.action], len(steps.row)
     floor = columns.var(axis=0) / 100 + 1e-30
-    first = max(
-        range(0, max(count - _MOST_ROWS, 0) + 1, _MOST_ROWS // 8),
-        key=lambda i: np.log(columns[i : i + _MOST_ROWS].var(axis=0) + floor).sum(),
-    )
+    firsts = np.arange(0, max(count - _MOST_ROWS, 0) + 1, _MOST_ROWS // 8)
+    life = np.array([np.log(columns[i : i + _MOST_ROWS].var(0) + floor).mean() for i in firsts])
+    first = firsts[np.argmax(life > life.max() - np.log(2))]
     return steps.where((np.arange(count) - first) // _MOST_ROWS == 0)
 
 

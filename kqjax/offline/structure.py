@@ -27,6 +27,7 @@ _STEPS_A_PACE = 16, 8  # the fastest and the slowest rate of control that are tr
 _LOOP_WORTHWHILE, _LOOP_NEGLIGIBLE, _LOOP_STEPS_A_PACE = 0.9, 0.002, 40
 _SLOW = 24  # rows: under this pace, every row gets an action of its own
 _ATOMS, _STARTS, _FOLDS, _MOST_ROWS = 100, 100, (0, 1, 3), 4000
+_FINE_ATOMS = 400  # these cut an error that is misfit, but not one that a hidden state causes
 _LINEAR_RIDGE, _KERNEL_RIDGE = 1e-6, 1e-5  # a row
 _STANDING = 0.9  # the share of steps in which a reading stands still, if it is a setting
 _CAUSAL = 3  # times the error must grow without such a reading, for it to count as a cause
@@ -62,10 +63,10 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) ->
         worthwhile, negligible = _LOOP_WORTHWHILE, _LOOP_NEGLIGIBLE
     span, scores = max(pace if is_a_loop else 2 * pace, 10), {}
 
-    def errors(memory: Memory, judged: np.ndarray = own) -> tuple[float, float]:
-        key = (memory, judged.tobytes())
+    def errors(memory: Memory, judged: np.ndarray = own, atoms: int = _ATOMS) -> np.ndarray:
+        key = (memory, judged.tobytes(), atoms)
         if key not in scores:
-            scores[key] = _errors(whole, memory, own, judged, span)
+            scores[key] = _errors(whole, memory, own, judged, span, atoms)
         return scores[key]
 
     def best(candidates: list[Memory], judged: np.ndarray = own) -> Memory:
@@ -88,28 +89,29 @@ def choose(task: Task, steps: Steps, set_points: Sequence[int], fixed: Fixed) ->
     richer = [dataclasses.replace(found, changes=n, past_actions=m) for n, m in pasts]
     fitting = [x for x in richer[1:] if x.space.shape[0] <= MOST_OBSERVATIONS]
     found = best(richer[:1] + [x for x in fitting if x.past_actions <= _longest_past(whole)])
+    # A past can also make up for a coarse model of the present. So it must beat a fine one too.
+    if found != richer[0]:
+        is_needed = min(errors(found)) < worthwhile * min(errors(richer[0], own, _FINE_ATOMS))
+        found = found if is_needed else richer[0]
     found = best([dataclasses.replace(found, hold=hold) for hold in holds])
     linear, curved = errors(found)
-    is_curved = curved < _WORTHWHILE * linear or not len(own)
+    is_curved = bool(curved < _WORTHWHILE * linear or not len(own))
     # So may any reading that mostly stands still.
     standing = np.setdiff1d(np.flatnonzero(~moving), [*set_points, *found.angles])
-    blind = _only(whole, moving)
-    without = min(_errors(blind, found, own, own, span)) if len(standing) and len(own) else np.inf
-    inert = (
-        tuple(standing.tolist())
-        if without < max(_CAUSAL * min(linear, curved), _NEGLIGIBLE)
-        else ()
-    )
+    inert: tuple[int, ...] = ()
+    if len(standing) and len(own):
+        without = min(_errors(_only(whole, moving), found, own, own, span, _ATOMS))
+        if without < max(_CAUSAL * min(linear, curved), _NEGLIGIBLE):
+            inert = tuple(standing.tolist())
     return Structure(None if found == plain else found, is_curved, inert)
 
 
 def _lively(steps: Steps) -> Steps:
-    """The first unbroken rows with half the liveliest ones' variance. A log may begin at rest."""
+    """The unbroken rows that vary most. A log may begin at rest."""
     columns, count = np.c_[steps.obs, steps.action], len(steps.row)
     floor = columns.var(axis=0) / 100 + 1e-30
     firsts = np.arange(0, max(count - _MOST_ROWS, 0) + 1, _MOST_ROWS // 8)
-    life = np.array([np.log(columns[i : i + _MOST_ROWS].var(0) + floor).mean() for i in firsts])
-    first = firsts[np.argmax(life > life.max() - np.log(2))]
+    first = max(firsts, key=lambda i: np.log(columns[i : i + _MOST_ROWS].var(0) + floor).mean())
     return steps.where((np.arange(count) - first) // _MOST_ROWS == 0)
 
 
@@ -176,8 +178,8 @@ def _pace(steps: Steps, own: np.ndarray, angles: dict[int, float]) -> int:
 
 
 def _errors(
-    steps: Steps, memory: Memory, own: np.ndarray, judged: np.ndarray, span: int
-) -> tuple[float, float]:
+    steps: Steps, memory: Memory, own: np.ndarray, judged: np.ndarray, span: int, atoms: int
+) -> np.ndarray:
     """The linear and the kernel model's mean error over ``span`` rows, in the readings' spread."""
     spread, found = steps.without(FOR_THE_VERDICT).obs.std(axis=0)[judged], []
     seen = segments.remembered(steps, memory)
@@ -185,19 +187,16 @@ def _errors(
     for fold in _FOLDS:
         fitted, tested = seen.without(fold, FOR_THE_VERDICT), seen.where(is_late).within(fold)
         if min(len(fitted.row), len(tested.row)) > 1 and len(judged):
-            paths = [
-                _open_loop(fitted, tested, memory, own, curved, span) for curved in (False, True)
-            ]
+            paths = [_open_loop(fitted, tested, memory, own, n, span) for n in (0, atoms)]
             found.append([np.mean(np.minimum(x[:, judged] / spread, 1)) for x in paths])
-    linear, curved = np.mean(found, axis=0) if found else (1.0, 1.0)
-    return float(linear), float(curved)
+    return np.mean(found, axis=0) if found else np.ones(2)
 
 
 def _open_loop(
-    fitted: Steps, tested: Steps, memory: Memory, own: np.ndarray, curved: bool, span: int
+    fitted: Steps, tested: Steps, memory: Memory, own: np.ndarray, atoms: int, span: int
 ) -> np.ndarray:
     """The size of each predicted reading's error. Readings that are not ``own`` are given."""
-    predict, goes_on = _quick_model(fitted, memory, curved), segments.linked(tested)
+    predict, goes_on = _quick_model(fitted, memory, atoms), segments.linked(tested)
     row = np.unique(np.linspace(0, len(tested.row) - 1, _STARTS).astype(int))
     obs, found = tested.obs[row], []
     turns = np.zeros(memory.readings.domain.width)
@@ -215,9 +214,9 @@ def _open_loop(
 
 
 def _quick_model(
-    steps: Steps, memory: Memory, curved: bool
+    steps: Steps, memory: Memory, count: int
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """From observations and actions to the next observations' newest part."""
+    """From observations and actions to the next observations' newest part, by ``count`` atoms."""
     from scipy.spatial.distance import cdist
 
     size, x = memory.present_size, np.c_[steps.obs, steps.action]
@@ -225,7 +224,7 @@ def _quick_model(
         x.mean(axis=0),
         np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf) * x.shape[1] ** 0.5,
     )
-    atoms = ((x - mean) / scale)[np.linspace(0, len(x) - 1, _ATOMS * curved).astype(int)]
+    atoms = ((x - mean) / scale)[np.linspace(0, len(x) - 1, count).astype(int)]
 
     def kernels(z: np.ndarray) -> np.ndarray:
         r = np.sqrt(5) * cdist(z, atoms)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import kqjax
+from benchmarks.support import recording
 from benchmarks.tasks.loops import LOOPS
 from kqjax.envs.memory import Memory
 from kqjax.logs.formula import parse
@@ -152,3 +153,11 @@ def test_a_dead_time_is_found_in_a_log_that_starts_at_rest():
     log = kqjax.read_log(frame, observations=["level"], actions=["u"], reward="-abs(u)")
     found = structure.choose(log.task, segments.of_log(log, len(u)), [], Fixed(None, None, ()))
     assert found.memory.past_actions >= 1 and not found.inert
+
+
+def test_a_past_does_not_make_up_for_a_coarse_model_in_any_part_of_a_log():
+    log = kqjax.read_log(recording.record("Pendulum-v1", 20_000, seed=0))
+    steps, fixed = segments.of_log(log, 20_000), Fixed(None, None, ())
+    for fifth in range(5):
+        part = steps.where(np.arange(20_000) // 4000 == fifth)
+        assert structure.choose(log.task, part, [], fixed).memory is None

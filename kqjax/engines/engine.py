@@ -36,13 +36,17 @@ if jax.__version_info__ >= (0, 11):
 BARE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
+def _only_on_cpu(options: dict[str, Any] | None) -> dict[str, Any] | None:
+    """These compiler options, or none on an accelerator. To ask starts JAX's backend."""
+    return options if options and jax.default_backend() == "cpu" else None
+
+
 def plainly_jitted(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """``jax.jit``, with ``PLAIN`` on a CPU. Which device there is, is asked at the first call."""
 
     @functools.cache
     def jitted() -> Any:
-        on_cpu = jax.default_backend() == "cpu"
-        return jax.jit(function, compiler_options=PLAIN if on_cpu else {}, **options)
+        return jax.jit(function, compiler_options=_only_on_cpu(PLAIN), **options)
 
     return functools.wraps(function)(lambda *args: jitted()(*args))
 
@@ -73,7 +77,7 @@ class Clock:
 
     def __init__(self, on_cpu: dict[str, Any] | None = None) -> None:
         """``on_cpu`` holds compiler options for all its programs."""
-        self._options = on_cpu if on_cpu and jax.default_backend() == "cpu" else None
+        self._options = _only_on_cpu(on_cpu)
         self.compile_seconds = 0.0
         self.train_seconds = 0.0
         self.evaluation_seconds = 0.0

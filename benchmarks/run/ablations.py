@@ -12,7 +12,7 @@ _IMAGINED = "kqjax.learners.imagination."
 class Part(NamedTuple):
     name: str  # in the package, that is replaced
     stand_in: Any
-    tasks: tuple[str, str]
+    tasks: tuple[str, ...]
 
 
 def _without_residuals(model: Any, rows: Any, residuals: Any) -> Any:
@@ -25,19 +25,20 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
-_CSTR, _BOILER, _TANKS, _PH = (
-    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "ph_neutralization")
+_CSTR, _BOILER, _TANKS, _PH, _PLANE = (
+    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "ph_neutralization", "plane")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
-_FIELD = "separately excited motor"
+LOGS = {f"short log of the {x}": x for x in ("motor", "shunt motor")}  # which are fitted
 _SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
 STEPS = {
     "Pendulum-v1": 1000,
     _POLES: 1500,
-    **dict.fromkeys(("reactor", "tanks", "motor", "heaters", "shunt motor", _FIELD), 3000),
+    **dict.fromkeys(("reactor", "tanks", "motor", "heaters", "shunt motor"), 3000),
+    **dict.fromkeys(LOGS),
     _SPARSE[0]: 8000,
     **dict.fromkeys((_CART, "cartpole-balance"), 10_000),
-    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PH, _SPARSE[1]), 15_000),
+    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PH, _PLANE, _SPARSE[1]), 15_000),
 }
 PARTS = {
     "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
@@ -54,11 +55,10 @@ PARTS = {
         f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _BOILER)
     ),
     "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _TANKS)),
-    "episodes' starts": Part(f"{_IMAGINED}iteration._FROM_THE_START", 0.0, (_CSTR, "reactor")),
-    "the noise's wave": Part(f"{_RULE}_WAVE", 0.0, (_TANKS, _FIELD)),
-    "clipping": Part(f"{_IMAGINED}iteration._clipped", lambda x: x, ("motor", "shunt motor")),
+    "the noise's wave": Part(f"{_RULE}_WAVE", 0.0, (_TANKS, _PLANE)),
+    "clipping": Part(f"{_IMAGINED}iteration._clipped", lambda x: x, tuple(LOGS)),
     "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
-    "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_BOILER, "motor")),
+    "the short horizon": Part(f"{_IMAGINED}selection._RIVAL_SHARE", 1000, (_BOILER, _PLANE)),
     "the critic's metric": Part(
         "kqjax.learners.parts.metric.from_gradients",
         lambda gradients, _: jnp.eye(gradients.shape[1]),

@@ -53,6 +53,9 @@ def _rows(case: Case, run: kqjax.Run) -> Iterator[Row]:
 
 
 def one_by_one(case: Case, seeds: list[int]) -> Iterator[Row]:
+    if plant := ablations.LOGS.get(case.task):
+        yield from fits.judged(Case(plant, changes=(("logger", "weak, short"),)), seeds)
+        return
     config = _config(case)
     for seed in seeds:
         yield from _rows(case, kqjax.train(config, [seed]))

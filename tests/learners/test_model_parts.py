@@ -245,3 +245,19 @@ def test_exploration_moves_a_state_that_is_too_slow_for_white_noise():
     actions = np.asarray(jax.jit(jax.vmap(act))(np.arange(2000), draws))
     assert abs(actions.mean()) < 0.1 * actions.std()
     assert actions.reshape(-1, 50).mean(axis=1).std() > 3 * actions.std() / 50**0.5
+
+
+def test_the_metric_finds_a_sharp_peak_among_inputs_that_move_together():
+    """As a reward's near a set point, which the reading and its cause both follow."""
+    rng, count, refit = np.random.default_rng(0), 2048, jax.jit(regression.fit)
+    wanted, errors = rng.uniform(-1, 1, count), rng.normal(size=count) * 0.02
+    errors[::8] *= 20
+    x = np.c_[wanted + errors, wanted, np.exp(wanted) + 0.05 * rng.normal(size=count)]
+    reward = -np.log1p(np.abs(errors) / 0.003)[:, None]
+    parts = x, np.zeros((count, 1)), reward, np.ones(count), False, True
+    problem, misfits = regression.Problem(*map(jnp.asarray, parts)), []
+    f = regression.Regression.blank(3, 1, 1, 128)
+    for number in range(10):
+        f, residuals = refit(f, problem, count, jax.random.key(number))
+        misfits.append(np.abs(residuals).mean() / reward.std())
+    assert max(misfits[5:]) < 0.04

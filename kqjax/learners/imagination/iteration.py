@@ -24,7 +24,6 @@ _VISITED = 512  # imagined states that are kept, beside as many logged ones, to 
 _WHITENING_FLOOR = 0.1  # added to each variance, so that readings which move together stay tame
 _ACTOR_RADIUS = 1.5  # of the states, in the actor's first metric: each sees a few atoms
 _PERSISTENCE = 0.8  # the chance that a rollout goes on: a chain reaches where the actor settles
-_FROM_THE_START = 0.2  # of new chains: few stored steps begin an episode, and all tests do
 _LONG = 10  # the longest gradient of a rollout, in geometric means. Less would mute transients
 _CHOICE_NOISE = 3  # times the smoothing, on the scores of choices, whose gaps are that much wider
 
@@ -65,7 +64,7 @@ def iterate(
     world: World, networks: Networks, domain: Domain, schedule: Schedule, key: Array
 ) -> tuple[Networks, Outcome]:
     world = world if schedule.repeat is None else world.repeating(schedule.repeat)
-    shape = (2, _STEPS_A_SWEEP, STEPS + 3, _BATCH, domain.width)
+    shape = (2, _STEPS_A_SWEEP, STEPS + 2, _BATCH, domain.width)
     sizes = _VISITED, len(networks.critic.centers), math.prod(shape)
     for_rows, for_atoms, for_sweeps = uniforms(key, *sizes)
     first, onward = for_sweeps.reshape(shape)  # their sums mod 1 save a draw in each sweep
@@ -109,10 +108,10 @@ def iterate(
     return networks, Outcome(frame, jnp.concatenate([logged.obs, networks.visited]), *found)
 
 
-def _onward(world: World, seen: Returns, going: Array, kind: Array, row: Array) -> State:
-    """Where the next rollouts start, by three uniform numbers each: mostly where these ended."""
+def _onward(world: World, seen: Returns, going: Array, row: Array) -> State:
+    """Where the next rollouts start, by two uniform numbers each: mostly where these ended."""
     goes_on = going < _PERSISTENCE * seen.path.alive[-1]
-    return jax.vmap(select)(goes_on, seen.end, world.start(row, kind < _FROM_THE_START))
+    return jax.vmap(select)(goes_on, seen.end, world.start(row))
 
 
 def _wanted(seen: Returns, objective: Objective, domain: Domain) -> Array:

@@ -7,7 +7,7 @@
 4. For a log, an output's fit is shrunk to a constant, as far as noise alone could have produced it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,8 @@ SAMPLES = 8  # from the posterior: enough to know a variance within a half
 _POOL = 1280  # rows that the metric is tuned on, and that atoms are chosen from
 _BATCH, _FOLDS, _FITTED_FOLDS = 320, 8, 5  # of a tuning step: five eighths predict the rest
 _RUN = 20  # rows in a row that share a fold. Any metric can predict a step from its neighbours
-_TUNING_STEPS, _TUNING_RATE = 20, 0.06  # a length scale can nearly double in one round
+_TUNING_STEPS, _TUNING_RATE = 40, 0.15  # with half as many, a sharp reward's ridge stays askew
+_REVIVAL = 0.02  # of that rate, for steps in the inputs, which bring back a lost direction
 _TUNING_RIDGE = 2e-3  # keeps the solve of a tuning step within float32
 _EXACT = 1e-3  # of an output's spread; a smaller error counts as none
 _LINEAR_RIDGE = 1e-6  # a row; it only settles inputs that repeat each other
@@ -129,10 +130,10 @@ def tune(metric: Array, x: Array, targets: Array, uniform: Array) -> Array:
     """``metric`` after a step of Adam on the held-out error for each number in ``uniform``."""
     size, spacing = len(metric), len(x) // _BATCH
 
-    def changed(u: tuple[Array, Array, Array]) -> Array:
-        """Each input is scaled, the embedding is sheared, and a lost direction can come back."""
-        sheared = dot(metric, jnp.eye(size) + u[1] / (2 * size**0.5))
-        return jnp.exp(u[0])[:, None] * sheared + u[2] * jnp.linalg.norm(metric) / (10 * size)
+    def changed(u: Array) -> Array:
+        """Steps in the embedding keep what it has found, such as a reading less its set point."""
+        sheared = dot(metric, jnp.eye(size) + u[0] / size**0.5)
+        return sheared + u[1] * _REVIVAL * jnp.linalg.norm(metric) / size
 
     def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (u, state), (rate, offset) = carry, inputs
@@ -140,10 +141,10 @@ def tune(metric: Array, x: Array, targets: Array, uniform: Array) -> Array:
         rows = rows.reshape(-1, _FOLDS, _RUN).swapaxes(0, 1).ravel()
         now, pull_back = jax.vjp(changed, u)
         gradient = pull_back(held_out_gradient(now, x[rows], targets[rows]))[0]
-        direction, state = ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), state)
-        return (jax.tree.map(lambda a, b: a - rate * b, u, direction), state), None
+        direction, state = ADAM.update(jnp.nan_to_num(gradient), state)
+        return (u - rate * direction, state), None
 
-    start: Any = (jnp.zeros(size), jnp.zeros_like(metric), jnp.zeros_like(metric))
+    start = jnp.zeros((2, size, size))
     rates = _TUNING_RATE * (1 - jnp.arange(len(uniform)) / len(uniform))
     return changed(lax.scan(step, (start, ADAM.init(start)), (rates, uniform))[0][0])
 

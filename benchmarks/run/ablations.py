@@ -25,8 +25,8 @@ def _identity(actor: Any, frame: Any, obs: Any) -> Any:
     return jnp.eye(len(actor.centers) + obs.shape[1] + 1)
 
 
-_CSTR, _BOILER, _TANKS, _PH, _PLANE = (
-    f"{x}, untracked" for x in ("cstr", "boiler_drum", "four_tank", "ph_neutralization", "plane")
+_BOILER, _TANKS, _PH, _PLANE = (
+    f"{x}, untracked" for x in ("boiler_drum", "four_tank", "ph_neutralization", "plane")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
 LOGS = {f"short log of the {x}": x for x in ("motor", "shunt motor")}  # which are fitted
@@ -34,11 +34,11 @@ _SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
 STEPS = {
     "Pendulum-v1": 1000,
     _POLES: 1500,
-    **dict.fromkeys(("reactor", "tanks", "motor", "heaters", "shunt motor"), 3000),
+    **dict.fromkeys(("tanks", "motor", "heaters"), 3000),
     **dict.fromkeys(LOGS),
     _SPARSE[0]: 8000,
     **dict.fromkeys((_CART, "cartpole-balance"), 10_000),
-    **dict.fromkeys((_CSTR, _BOILER, _TANKS, _PH, _PLANE, _SPARSE[1]), 15_000),
+    **dict.fromkeys((_BOILER, _TANKS, _PH, _PLANE, _SPARSE[1]), 15_000),
 }
 PARTS = {
     "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
@@ -46,7 +46,7 @@ PARTS = {
         f"{_MODEL}validation._WORTH_RECALLING", math.inf, (_CART, "cartpole-balance")
     ),
     "the rewards' weights": Part(
-        f"{_MODEL}model._near_the_best", lambda _, taken, __: 1.0 * taken, ("reactor", "tanks")
+        f"{_MODEL}model._near_the_best", lambda _, taken, __: 1.0 * taken, ("tanks", "motor")
     ),
     "constraints": Part(
         f"{_MODEL}constraints.Constraints.enforced", lambda _, obs: obs, (_POLES, _CART)
@@ -54,7 +54,7 @@ PARTS = {
     "logged residuals": Part(
         f"{_RULE}World", type("Bare", (), {"of": _without_residuals}), (_PH, _BOILER)
     ),
-    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _TANKS)),
+    "chained rollouts": Part(f"{_IMAGINED}iteration._PERSISTENCE", 0.0, (_BOILER, _CART)),
     "the noise's wave": Part(f"{_RULE}_WAVE", 0.0, (_TANKS, _PLANE)),
     "clipping": Part(f"{_IMAGINED}iteration._clipped", lambda x: x, tuple(LOGS)),
     "action repeat": Part(f"{_MODEL}validation._SHORT", 0.0, (_TANKS, _CART)),
@@ -67,7 +67,7 @@ PARTS = {
     "the natural gradient": Part(
         f"{_IMAGINED}actor.inverse_fisher", _identity, ("Pendulum-v1", "motor")
     ),
-    "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", "shunt motor")),
+    "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _PLANE)),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
     "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),
 }

@@ -8,10 +8,11 @@ from kqjax.config.config import Config, known_specs, specs
 from kqjax.core.errors import TrainingWarning
 from kqjax.envs.task import Task
 from kqjax.learners import AUTO, RULES
+from kqjax.rkhs.domain import CATEGORY
 
 # Steps. Such a run mostly gets the model-based rule, whose held actions reach more states in a
 # brief warm-up. A longer one may get the actor-critic, to which they teach a poor gait.
-_SHORT_RUN = 10_000
+_SHORT_RUN = 15_000
 
 
 def reasons(config: Config) -> dict[str, str]:
@@ -36,7 +37,7 @@ def defaults(task: Task, given: dict[str, Any]) -> dict[str, Any]:
     if given["rule"] == AUTO:
         other = RULES["model-based"].defaults(task, given)
         found["eval_every"] = other["eval_every"]  # so that the choice does not move the metrics
-        if given["steps"] <= _SHORT_RUN:
+        if given["steps"] <= _SHORT_RUN and CATEGORY not in task.observations.domain.kinds:
             found["explore_hold"] = other["explore_hold"]
     return found
 

@@ -174,3 +174,4 @@ def test_a_stored_file_whose_settings_chose_its_rule_still_opens(tmp_path):
 
 def test_only_a_short_run_without_a_rule_holds_its_random_actions():
     assert [kqjax.configure("Pendulum-v1", steps=n).explore_hold for n in (1000, 30_000)] == [8, 1]
+    assert [kqjax.configure(x).explore_hold for x in ("Pendulum-v1", "FrozenLake-v1")] == [8, 1]

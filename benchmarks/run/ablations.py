@@ -29,6 +29,7 @@ _BOILER, _TANKS, _PH, _PLANE = (
     f"{x}, untracked" for x in ("boiler_drum", "four_tank", "ph_neutralization", "plane")
 )
 _CART, _POLES = "cartpole-swingup", "InvertedDoublePendulum-v5"
+_MASS = "point_mass-easy"
 LOGS = {f"short log of the {x}": x for x in ("motor", "shunt motor")}  # which are fitted
 _SPARSE = "MountainCarContinuous-v0", "pendulum-swingup"
 STEPS = {
@@ -38,7 +39,7 @@ STEPS = {
     **dict.fromkeys(LOGS),
     _SPARSE[0]: 8000,
     **dict.fromkeys((_CART, "cartpole-balance"), 10_000),
-    **dict.fromkeys((_BOILER, _TANKS, _PH, _PLANE, _SPARSE[1]), 15_000),
+    **dict.fromkeys((_BOILER, _TANKS, _PH, _PLANE, _SPARSE[1], _MASS), 15_000),
 }
 PARTS = {
     "the step before": Part(f"{_MODEL}regression._LEAST_GAIN", math.inf, ("heaters", _BOILER)),
@@ -69,5 +70,5 @@ PARTS = {
     ),
     "the action's scale": Part(f"{_RULE}_LEAST_SCALE", 1.0, ("motor", _PLANE)),
     "the bonus": Part(f"{_RULE}_searching", lambda _: jnp.zeros(()), _SPARSE),
-    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, _SPARSE),
+    "restarts": Part(f"{_RULE}_restarted", lambda x, _: x, (_SPARSE[1], _MASS)),
 }

@@ -91,7 +91,12 @@ TASKS: dict[str, Task] = {
     **{x: _of_any_library(x, 20) for x in ("LunarLander-v3", "LunarLanderContinuous-v3")},
     **{
         x: _own(functools.partial(control_suite.make, x), 5)
-        for x in (*control_suite.TASKS, *control_suite.SET_ASIDE, "cartpole-balance")
+        for x in (
+            *control_suite.TASKS,
+            *control_suite.SET_ASIDE,
+            "cartpole-balance",
+            "point_mass-easy",
+        )
     },
     **{x: Task(make, functools.partial(_over_the_pi, x)) for x, make in plants.PLANTS.items()},
     **{

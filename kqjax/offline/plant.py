@@ -24,7 +24,7 @@ from kqjax.offline.segments import Steps
 from kqjax.rkhs.domain import Domain
 from kqjax.rkhs.products import dot
 
-_FITS = 14  # each goes on tuning the metrics of the one before
+_FITS = 7  # each goes on tuning the metrics of the one before
 _ECHO = 0.02  # of its variance: an observation of which the actions leave less only repeats them
 _PLAINLY = 0.5  # the action counts as a cause of the reward if it cuts the error to this share
 _AS_LOGGED = 0.4  # the share of rollouts that keep the logged set points

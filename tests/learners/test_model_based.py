@@ -66,7 +66,10 @@ class Distant(Homing):
 
 @pytest.mark.slow
 def test_the_models_variance_finds_a_distant_reward_and_a_run_without_it_says_so():
-    assert trained(Distant, steps=1200)[0].metrics["eval_return"][0, -1] > 10
+    config = kqjax.configure(Distant, **SHORT | {"steps": 1200})
+    with warnings.catch_warnings(action="ignore"):  # one seed in five finds it late, or never
+        returns = [kqjax.train(config, [i]).metrics["eval_return"][0, -1] for i in range(3)]
+    assert np.median(returns) >= 15  # of 16
     assert "never saw a reward" in trained(Distant, steps=1200, optimism=0)[1]
 
 

@@ -51,6 +51,7 @@ class Study:
     world: Plant  # around the fitted steps
     chooser: Judge  # around one fold of those
     judge: Judge  # around steps that chose nothing
+    inert: tuple[int, ...]  # readings
 
     @classmethod
     def of(cls, log: Log, seen: Steps, structure: Structure) -> "Study":
@@ -78,7 +79,7 @@ class Study:
         )
         chooser = Judge.of(choosing, (around(choosing, partial), around(choosing, model)))
         judge = Judge.of(tested, (around(tested, model), around(tested, second)))
-        return cls(log, fitted, around(fitted, model, ranges), chooser, judge)
+        return cls(log, fitted, around(fitted, model, ranges), chooser, judge, structure.inert)
 
     def controller(self, rule: ModelBased, like: Actor, robustness: float) -> Made:
         """A copy of the logger is kept unless the model is trusted, and shows a clear gain."""
@@ -106,7 +107,9 @@ class Study:
         left, weight = self._likeness(start.actor(jnp.asarray(self.chooser.steps.obs, float)))
         (clone, best), losses = improve.improved(rule, like, self.world, start)
         is_a_copy = 1 - left.mean() > _COPIED and weight > _FEEDBACK
-        is_blind = bool(is_a_copy and min(left.min(), _off_a_plane(self.fitted)) < _LEAST_NOISE)
+        off_a_plane = _off_a_plane(self.fitted.obs, self.fitted.action)
+        least = min(left.min(), off_a_plane, _off_a_law_with_memory(self.log, self.inert))
+        is_blind = bool(is_a_copy and least < _LEAST_NOISE)
         return Made(best, "rehearsal", losses, clone, None, (_NOT_EXCITED,) * is_blind), is_a_copy
 
     def _tracking(self, rule: ModelBased, like: Actor, robustness: float) -> tuple[Made, bool]:
@@ -120,7 +123,7 @@ class Study:
             tracking.finished(world, x.on(like), rollouts, rule.values.discount) for x in laws
         )
         # Steps of a set point excite the plant as noise would.
-        is_blind = _off_a_plane(steps._replace(obs=world.setting.own(steps.obs))) < _LEAST_NOISE
+        is_blind = _off_a_plane(world.setting.own(steps.obs), steps.action) < _LEAST_NOISE
         return Made(best, "rehearsal", [], copy, pi, (_NOT_EXCITED,) * is_blind), share > _A_PI
 
     def verdict(self, made: Made, obstacles: list[str]) -> Verdict:
@@ -220,12 +223,24 @@ def _longest_life(log: Log) -> int:
     return int(ages[log.terminated.astype(bool)].max(initial=0))
 
 
-def _off_a_plane(steps: Steps) -> float:
+def _off_a_plane(obs: np.ndarray, actions: np.ndarray) -> float:
     """The least share of an action's variance that a linear law of the observations leaves."""
-    obs, actions = (np.asarray(x - x.mean(axis=0), float) for x in (steps.obs, steps.action))
+    obs, actions = (np.asarray(x - x.mean(axis=0), float) for x in (obs, actions))
     actions = actions[:, actions.any(axis=0)]
     left = actions - obs @ np.linalg.lstsq(obs, actions)[0]
     return float(np.min(left.var(axis=0) / actions.var(axis=0), initial=1))
+
+
+def _off_a_law_with_memory(log: Log, inert: tuple[int, ...]) -> float:
+    """The same for the actions' moves, which a PI makes from this reading and the last.
+
+    Only a reading that is known to leave the plant alone counts as exciting it. A set point that
+    wanders is not, so a model could take it for the cause of what the action did.
+    """
+    obs, goes_on = np.delete(log.observations, inert, axis=1), ~log.starts[1:]
+    inputs = np.c_[obs[1:], obs[:-1], log.actions[:-1]][goes_on]
+    moves = np.diff(log.actions.astype(float), axis=0)[goes_on]
+    return _off_a_plane(inputs.astype(float), moves) if len(moves) > 2 * inputs.shape[1] else 1.0
 
 
 def _set_point_ranges(log: Log, inert: tuple[int, ...]) -> np.ndarray:

@@ -25,6 +25,17 @@ def weak_logger(noise=0.1, gain=0.2, knock=0.0):
     return pd.DataFrame(rows, columns=["run", "x", "u", "r"])
 
 
+def pi_after_a_wandering_goal():
+    rng, rows = np.random.default_rng(0), []
+    for run in range(50):
+        x, goal, u, last = 0.0, rng.uniform(-1, 1), 0.0, 0.0
+        for _ in range(20):
+            u, last = u + 0.8 * (goal - x - last) + 0.1 * (goal - x), goal - x
+            rows.append((run, x, goal, u, -(last**2)))
+            x, goal = 0.7 * x + 0.3 * u, goal + 0.05 * rng.normal()
+    return pd.DataFrame(rows, columns=["run", "x", "goal", "u", "r"])
+
+
 def fitted(frame, folder, **names):
     policy = kqjax.fit(kqjax.read_log(frame, **NAMES | names), out=folder, overwrite=True, **SMALL)
     return policy, json.loads((folder / "fit.json").read_text())
@@ -49,11 +60,12 @@ def test_a_weak_logger_is_beaten_by_about_what_is_said(tmp_path):
     ("frame", "reason"),
     [
         (weak_logger(noise=0), "follows from the observations alone"),
+        (pi_after_a_wandering_goal(), "follows from the observations alone"),
         (weak_logger().assign(x=np.random.default_rng(1).random(1000)), "does not follow"),
         (weak_logger().assign(goal=np.repeat([0, 0.1, -0.1, 0.05], 250)), "change only 3 time"),
         (weak_logger().assign(r=np.random.default_rng(1).random(1000)), "rewards do not follow"),
     ],
-    ids=["no excitation", "no dynamics", "few set points", "no sense in the rewards"],
+    ids=["no excitation", "a PI", "no dynamics", "few set points", "no sense in the rewards"],
 )
 @pytest.mark.slow
 def test_a_useless_log_gets_a_plain_no(frame, reason, tmp_path):

@@ -25,6 +25,8 @@ _COPIED = 0.3  # of the held-out actions' variance: a clone that explains less h
 _FEEDBACK = 0.1  # a clone's least weight beside the action before, in predicting the next
 _A_PI = 0.9  # of its moves' variance, that a PI law must explain for the logger to be one
 _LEAST_NOISE = 1e-4  # of the actions' variance, that must be unexplained to see their effect
+_ROUNDING_MARGIN = 3  # times what rounding explains: a PI leaves up to 1.5, and dither over 50
+_COARSEST = 0.01  # of a column's range: wider gaps are between settings, and not between digits
 _WORTH_THE_RISK = 0.1  # the least gain over the clone, for which it is left
 _SETTINGS = 8  # segments with one value that a log must hold, for each of its set points
 _BEYOND = 0.1  # of a column's range, by which its set point may lie outside it
@@ -223,12 +225,26 @@ def _longest_life(log: Log) -> int:
     return int(ages[log.terminated.astype(bool)].max(initial=0))
 
 
-def _off_a_plane(obs: np.ndarray, actions: np.ndarray) -> float:
-    """The least share of an action's variance that a linear law of the observations leaves."""
-    obs, actions = (np.asarray(x - x.mean(axis=0), float) for x in (obs, actions))
-    actions = actions[:, actions.any(axis=0)]
-    left = actions - obs @ np.linalg.lstsq(obs, actions)[0]
-    return float(np.min(left.var(axis=0) / actions.var(axis=0), initial=1))
+def _off_a_plane(obs: np.ndarray, actions: np.ndarray, before: Any = 0) -> float:
+    """The least share of an action's variance that neither a linear law nor rounding explains.
+
+    With the actions ``before``, it is a share of the variance of the moves.
+    """
+    whole = np.var(actions - before, axis=0, dtype=float)
+    obs, actions = (x - x.mean(axis=0, dtype=float) for x in map(np.asarray, (obs, actions)))
+    actions, blur = actions[:, whole > 0], _rounding(obs)
+    ridged = np.r_[obs, np.diag(np.sqrt(len(obs) * blur))]  # or twin columns get huge weights
+    weights = np.linalg.lstsq(ridged, np.pad(actions, ((0, len(blur)), (0, 0))))[0]
+    rounded = blur @ weights**2 + _rounding(actions)
+    left = (actions - obs @ weights).var(axis=0) - _ROUNDING_MARGIN * rounded
+    return float(np.min(left / whole[whole > 0], initial=1))
+
+
+def _rounding(x: np.ndarray) -> np.ndarray:
+    """The variance that each column has from its last digit."""
+    gaps = np.ma.masked_equal(np.diff(np.sort(x, axis=0), axis=0), 0)
+    digit = np.ma.median(gaps, axis=0).filled(0)
+    return np.minimum(digit, _COARSEST * np.ptp(x, axis=0)) ** 2 / 12
 
 
 def _off_a_law_with_memory(log: Log, inert: tuple[int, ...]) -> float:
@@ -238,9 +254,9 @@ def _off_a_law_with_memory(log: Log, inert: tuple[int, ...]) -> float:
     wanders is not, so a model could take it for the cause of what the action did.
     """
     obs, goes_on = np.delete(log.observations, inert, axis=1), ~log.starts[1:]
-    inputs = np.c_[obs[1:], obs[:-1], log.actions[:-1]][goes_on]
-    moves = np.diff(log.actions.astype(float), axis=0)[goes_on]
-    return _off_a_plane(inputs.astype(float), moves) if len(moves) > 2 * inputs.shape[1] else 1.0
+    before, actions = log.actions[:-1][goes_on], log.actions[1:][goes_on]
+    inputs = np.c_[obs[1:][goes_on], obs[:-1][goes_on], before]
+    return _off_a_plane(inputs, actions, before) if len(inputs) > 2 * inputs.shape[1] else 1.0
 
 
 def _set_point_ranges(log: Log, inert: tuple[int, ...]) -> np.ndarray:

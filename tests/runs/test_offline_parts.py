@@ -161,3 +161,17 @@ def test_a_past_does_not_make_up_for_a_coarse_model_in_any_part_of_a_log():
     for fifth in range(5):
         part = steps.where(np.arange(20_000) // 4000 == fifth)
         assert structure.choose(log.task, part, [], fixed).memory is None
+
+
+@pytest.mark.parametrize("digits", ["%.9g", "%.3g", "%.2f"])
+@pytest.mark.parametrize("dither", [0, 0.03])
+def test_rounding_is_not_taken_for_dither(digits, dither, tmp_path):
+    rng, rows, x, goal, u, last = np.random.default_rng(0), [], 0.0, 0.0, 0.0, 0.0
+    for _ in range(1000):
+        u, last = u + 0.8 * (goal - x - last) + 0.1 * (goal - x), goal - x
+        rows.append((x, goal, action := u + dither * rng.normal()))
+        x, goal = 0.7 * x + 0.3 * action, 0.99 * goal + 0.05 * rng.normal()
+    path, frame = tmp_path / "log.csv", pd.DataFrame(rows, columns=["x", "goal", "u"])
+    frame.to_csv(path, index=False, float_format=digits)
+    log = kqjax.read_log(path, observations=["x", "goal"], actions=["u"], reward="-abs(x - goal)")
+    assert (study._off_a_law_with_memory(log, ()) > study._LEAST_NOISE) == bool(dither)

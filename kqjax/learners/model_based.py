@@ -41,7 +41,6 @@ _ROUNDS = 15  # in a short run. Later ones are spaced out, by fits_a_doubling
 _HORIZONS = 10, 100, 200  # of the discount: the least, without a time limit, and the most
 # The shares of steps and noise that are left at the run's end, when fine control is learned.
 _LAST_STEP, _LAST_SMOOTHING, _LAST_NOISE = 0.03, 0.05, 0.25
-_SCALE, _LEAST_SCALE = 2.0, 0.05  # their unit, in spreads of the policy's actions; and its least
 _WHITE, _WAVE = 0.7, 1.4  # the noise's two parts. The wave moves slow states, as white noise cannot
 _PERIODS = 50, 200  # of that wave, in steps: longer than a rollout, and within a round
 _CHOICE_RATE = 0.1  # of random actions, where some are choices, which noise cannot vary
@@ -50,7 +49,7 @@ _GOAL_FOUND, _ROWS_AN_END = 50, 10  # so many such rows end the search, and an e
 _FURTHER = 1.02  # a search that widens no observation's range by this factor in a round is stuck
 _PATIENCE = 3  # stalled rounds before a restart: fewer would cut slow progress short
 _LAST_RESTART = 0.75  # of a run, so that the new actor has time to catch up
-_SAMPLE = 128  # stored steps that an error or a spread is measured on: within a tenth
+_SAMPLE = 128  # stored steps that an error or a move is measured on: within a tenth
 _HIDDEN = 0.02  # of a move's variance: if the step before explains more, that is worth telling of
 _FLATTEST = 0.1  # of the rewards' spread: the least curvature that Q is given in the actions
 
@@ -177,29 +176,26 @@ class ModelBased(InRounds):
         last = either((stuck > 0) | is_stalled, restarted, own.progress)
 
         usual = world.start(jnp.linspace(0, 1, _SAMPLE))
-        scale = jnp.where(searching > 0, 1, _action_scale(last.networks.actor(usual.obs)))
         bounds = self.values.bounds(agent.rewards, domain)
-        how = self.schedule(elapsed, bonus, bounds, scale, validation.action_repeat(world, usual))
+        how = self.schedule(elapsed, bonus, bounds, validation.action_repeat(world, usual))
         progress, outcome = improve(world, last, domain, how, keys[1])
         policy = written(agent.policy, progress.networks, outcome, model)
 
-        noise = scale * self.action_noise * _LAST_NOISE**elapsed
+        noise = self.action_noise * _LAST_NOISE**elapsed
         periods = _PERIODS[0] * (_PERIODS[1] / _PERIODS[0]) ** for_periods
         own = LearnerState(own.key, model, step, errors, progress, noise, periods, stuck)
         sound = jnp.isfinite(policy.prior + policy.network.weights.sum())
         return concluded(agent, policy, own, outcome.mean_square, sound, due)
 
-    def schedule(
-        self, elapsed: Array, bonus: Array, bounds: Any, scale: Array, repeat: Array | None
-    ) -> Schedule:
-        """For a round when this share of the run has ``elapsed``. ``scale`` is in half ranges."""
+    def schedule(self, elapsed: Array, bonus: Array, bounds: Any, repeat: Array | None) -> Schedule:
+        """For a round when this share of the run has ``elapsed``."""
         discount = jnp.asarray(self.values.discount)
         highest = bounds[1] + MOST_BONUS * jnp.maximum(bonus, 0) / (1 - discount)
         return Schedule(
             Objective(discount, jnp.asarray(self.trace_decay), bonus, (bounds[0], highest)),
             sweeps=jnp.asarray(self.sweeps),
-            step=scale * self.action_step * (1 - (1 - _LAST_STEP) * elapsed),
-            smoothing=scale * self.action_smoothing * _LAST_SMOOTHING**elapsed,
+            step=self.action_step * (1 - (1 - _LAST_STEP) * elapsed),
+            smoothing=self.action_smoothing * _LAST_SMOOTHING**elapsed,
             repeat=repeat,
             shape=Shape(self.metric_exponent, self.metric_radius),
             regularizer=self.regularizer,
@@ -217,12 +213,6 @@ def _tested(own: LearnerState, rows: Rows, step: Array) -> Errors:
     fresh = jnp.minimum(step - own.fitted_at, rows.used)
     starts = rows.at_times(rows.used - 1 - fresh * jnp.arange(_SAMPLE) // _SAMPLE)
     return select(own.fitted_at > 0, validation.errors(own.model, rows, starts), own.errors)
-
-
-def _action_scale(outputs: Array) -> Array:
-    """The unit of steps and noise, in half ranges: small where the policy's actions vary little."""
-    spread = jnp.sqrt(jnp.mean(jnp.var(jnp.clip(outputs, -1, 1), axis=0)))
-    return jnp.where(spread > 0, jnp.clip(_SCALE * spread, _LEAST_SCALE, 1), 1)
 
 
 def _searching(world: World) -> Array:

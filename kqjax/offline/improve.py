@@ -114,7 +114,7 @@ def _round(
     # Set points that the log never held have rewards that it never held.
     bounds = (jnp.array(-jnp.inf), jnp.array(jnp.inf))
     elapsed = jnp.maximum(number, 0) / (ROUNDS - 1)
-    how = rule.schedule(elapsed, bonus, bounds, jnp.ones(()), None)
+    how = rule.schedule(elapsed, bonus, bounds, None)
     how = how._replace(step=how.step * (number >= 0))
     progress, outcome = improve(world, last, domain, how, jax.random.key(number + 1))
     return progress, written(like, progress.networks, outcome, model), outcome.mean_square

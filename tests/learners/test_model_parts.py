@@ -171,7 +171,7 @@ def test_a_round_that_leaves_the_actor_far_from_the_best_reward_is_a_stall(world
     settings = {"rule": "model-based", "capacity": 8, "sweeps": 1, "action_step": 0}
     rule = kqjax.configure("Pendulum-v1", **settings).plan.rule
     still = Network.zero(2, 4, 1).replace(transform=jnp.eye(2))
-    schedule = rule.schedule(0.0, jnp.zeros(()), (-jnp.inf, jnp.inf), 1.0, None)
+    schedule = rule.schedule(0.0, jnp.zeros(()), (-jnp.inf, jnp.inf), None)
     improve, seen = jax.jit(selection.improve, static_argnums=2), world.model.rewards
 
     def after_two_rounds(actor, high):
